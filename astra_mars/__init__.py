@@ -1,0 +1,18 @@
+"""Low-dose CT reconstruction with a learned prior."""
+
+from .errors import Cancelled, InputError, MarsError, MarsWarning
+from .geometry import Geometry
+from .result import Reconstruction
+from .scan import Scan
+from .version import __version__
+
+__all__ = [
+    "Cancelled",
+    "Geometry",
+    "InputError",
+    "MarsError",
+    "MarsWarning",
+    "Reconstruction",
+    "Scan",
+    "__version__",
+]

@@ -1,0 +1,288 @@
+"""Where the rays and the pixels are. `docs/conventions.md` has the drawing."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .errors import InputError
+
+BEAMS = ("parallel", "fan-flat", "fan-curved")
+MAX_SIDE = 16_384  # pixels
+MAX_CHANNELS = 65_536
+MAX_RAYS = 2**28  # readings in one slice
+
+_GOLDEN = (1 + math.sqrt(5)) / 2
+_GOLDEN_STEPS = np.pi * np.array([1, 2, 1 / _GOLDEN, 2 / _GOLDEN]) / _GOLDEN
+
+
+def looks_like_degrees(angles: np.ndarray) -> bool:
+    """Whether angles span what degrees would. Unwrapped golden-angle radians do not count."""
+    if not 20 < np.ptp(angles) <= 721:
+        return False
+    return bool(np.abs(np.median(np.abs(np.diff(angles))) - _GOLDEN_STEPS).min() > 1e-3)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Geometry:
+    """A 2D scanner and an image grid, with every length in one unit.
+
+    Attributes:
+        beam: "parallel", "fan-flat" or "fan-curved" (an arc centred on the source).
+        angles: one for each view, in radians, as ASTRA has them.
+        channels: detector cells in a view.
+        pitch: width of a channel, at the detector.
+        size: the image's (rows, columns).
+        pixel: width of a pixel.
+        offset: channel k of n is centred at `(k - (n - 1) / 2 + offset) * pitch`.
+        source_to_axis, source_to_detector: for fan beams.
+        centre: (x, y) of the image's middle, from the rotation axis.
+        aspect: a pixel's height over its width.
+        vectors: rows of an ASTRA `_vec` geometry. They place the rays when given, and the
+            angles, pitch, offset and distances are then only nominal.
+    """
+
+    beam: str
+    angles: np.ndarray = field(repr=False)
+    channels: int
+    pitch: float
+    size: tuple[int, int]
+    pixel: float
+    offset: float = 0.0
+    source_to_axis: float | None = None
+    source_to_detector: float | None = None
+    centre: tuple[float, float] = (0.0, 0.0)
+    aspect: float = 1.0
+    vectors: np.ndarray | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        checks.assign(
+            self,
+            beam=checks.choice("beam", self.beam, BEAMS),
+            angles=_angles(self.angles),
+            channels=checks.integer("channels", self.channels, 2, MAX_CHANNELS),
+            pitch=checks.number("pitch", self.pitch, positive=True),
+            size=tuple(checks.integer("size", n, 1, MAX_SIDE) for n in _pair("size", self.size)),
+            pixel=checks.number("pixel", self.pixel, positive=True),
+            offset=checks.number("offset", self.offset),
+            centre=tuple(checks.number("centre", c) for c in _pair("centre", self.centre)),
+            aspect=checks.number("aspect", self.aspect, positive=True),
+        )
+        if self.views * self.channels > MAX_RAYS:
+            raise InputError(
+                f"expected at most {MAX_RAYS} readings a slice, got {self.views} views of "
+                f"{self.channels} channels; bin the data"
+            )
+        if self.vectors is not None:
+            checks.assign(self, vectors=_vectors(self.vectors))
+            if self.beam == "fan-curved" or len(self.vectors) != self.views:
+                raise InputError("vectors: expected a flat detector and one row for each angle")
+        if self.is_fan:
+            self._check_fan()
+        else:
+            checks.assign(self, source_to_axis=None, source_to_detector=None)
+        self._check_field_of_view()
+
+    def _check_fan(self) -> None:
+        for name in ("source_to_axis", "source_to_detector"):
+            if getattr(self, name) is None:
+                raise InputError(f"{name}: a fan beam needs this distance, got none")
+            checks.assign(self, **{name: checks.number(name, getattr(self, name), positive=True)})
+        near, far = self.distances
+        if far <= near:
+            raise InputError(
+                f"source_to_detector: expected more than source_to_axis ({near:g}), got {far:g}; "
+                "both are measured from the source"
+            )
+        arc = (self.channels / 2 + abs(self.offset)) * self.pitch / far
+        if self.beam == "fan-curved" and arc > math.radians(70):
+            raise InputError(
+                f"expected a curved detector within 70 degrees of the central ray, got "
+                f"{math.degrees(arc):.0f}; give pitch and the distances in one unit"
+            )
+        if near <= min(self.extent) / 2 - math.hypot(*self.centre):
+            raise InputError(
+                f"source_to_axis: expected the source outside the image, which is "
+                f"{min(self.extent):g} wide, got {near:g}; give pixel and the distances in one unit"
+            )
+
+    def _check_field_of_view(self) -> None:
+        if self.vectors is not None:
+            return  # free vectors need not circle an axis
+        if abs(self.offset) > self.channels:
+            raise InputError(
+                f"offset: expected at most {self.channels} channels either way, got {self.offset:g}"
+            )
+        channel = self.pitch / self.magnification
+        seen = (self.channels + 2 * abs(self.offset)) * channel
+        width, away = min(self.extent), math.hypot(*self.centre)
+        if width > 4 * seen or away > (seen + max(self.extent)) / 2:
+            raise InputError(
+                f"the image is far outside the field of view: expected it near the {seen:g} that "
+                f"the detector sees, got it {width:g} wide and {away:g} from the axis; "
+                "check size, and give pixel and pitch in one unit"
+            )
+        if max(self.extent) < 2 * channel:
+            raise InputError(
+                f"expected an image wider than two channels ({2 * channel:g} at the axis), got "
+                f"{max(self.extent):g}; give pixel and pitch in one unit"
+            )
+
+    @property
+    def views(self) -> int:
+        return len(self.angles)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The sinogram's (views, channels)."""
+        return self.views, self.channels
+
+    @property
+    def is_fan(self) -> bool:
+        return self.beam != "parallel"
+
+    @property
+    def distances(self) -> tuple[float, float]:
+        """From the source to the axis and to the detector. For fan beams only."""
+        assert self.source_to_axis is not None and self.source_to_detector is not None
+        return self.source_to_axis, self.source_to_detector
+
+    @property
+    def magnification(self) -> float:
+        return self.distances[1] / self.distances[0] if self.is_fan else 1.0
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The image's (height, width)."""
+        return self.size[0] * self.pixel * self.aspect, self.size[1] * self.pixel
+
+    def view_vectors(self) -> np.ndarray:
+        """Rows as in ASTRA's `_vec` forms: source or ray, detector centre, channel step.
+
+        A curved detector gives its tangent at the central ray.
+        """
+        if self.vectors is not None:
+            return self.vectors
+        sin, cos = np.sin(self.angles), np.cos(self.angles)
+        out, step = np.stack([sin, -cos], 1), self.pitch * np.stack([cos, sin], 1)
+        near, far = self.distances if self.is_fan else (1.0, 1.0)
+        return np.hstack([near * out, (near - far) * out + self.offset * step, step])
+
+    def replace(self, **changes: Any) -> "Geometry":
+        """A copy with some values changed, checked anew."""
+        return dataclasses.replace(self, **changes)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Geometry) and all(
+            np.array_equal(getattr(self, f.name), getattr(other, f.name))
+            for f in dataclasses.fields(self)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.beam, self.shape, self.size))
+
+    @classmethod
+    def from_astra(cls, proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> "Geometry":
+        """From ASTRA's dicts: `parallel`, `fanflat` or their `_vec` forms, and a 2D volume."""
+        try:
+            return cls(**_scanner_from_astra(proj_geom), **_grid_from_astra(vol_geom))
+        except (KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                "expected ASTRA's projection geometry and then its volume geometry, as from "
+                f"create_proj_geom and create_vol_geom; got {type(error).__name__}: {error}"
+            ) from None
+
+
+def _pair(name: str, value: Any) -> np.ndarray:
+    values = checks.array(name, value, np.float64).ravel()
+    if values.size not in (1, 2):
+        raise InputError(f"{name}: expected two numbers, got {values.size}")
+    return np.resize(values, 2)
+
+
+def _angles(value: Any) -> np.ndarray:
+    angles = checks.array("angles", value, np.float64)
+    if angles.size == 0 or np.squeeze(angles).ndim > 1:
+        raise InputError(
+            f"angles: expected a list with one for each view, got shape {angles.shape}"
+        )
+    if looks_like_degrees(angles.ravel()):
+        raise InputError(
+            f"angles: expected radians, got {angles.min():g} to {angles.max():g}, which look like "
+            "degrees; convert them, or if they are radians wrap them to one turn"
+        )
+    return angles.ravel()
+
+
+def _vectors(value: Any) -> np.ndarray:
+    vectors = checks.array("vectors", value, np.float64)
+    if vectors.ndim != 2 or vectors.shape[1] != 6 or not len(vectors):
+        raise InputError(f"vectors: expected shape (views, 6), got {vectors.shape}")
+    return vectors
+
+
+def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The cross product of 2D vectors along the last axis."""
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def _scanner_from_astra(geom: Mapping[str, Any]) -> dict[str, Any]:
+    kind = geom["type"]
+    if kind not in ("parallel", "parallel_vec", "fanflat", "fanflat_vec"):
+        raise InputError(
+            f"expected a 2D geometry (parallel, fanflat or their _vec forms), got {kind!a}; "
+            "astra-mars reconstructs independent slices, and cone beams are not that"
+        )
+    fan = kind.startswith("fan")
+    scanner = {"beam": "fan-flat" if fan else "parallel", "channels": geom["DetectorCount"]}
+    if kind.endswith("_vec"):
+        return scanner | _nominal(_vectors(geom["Vectors"]), fan)
+    scanner |= {"angles": geom["ProjectionAngles"], "pitch": geom["DetectorWidth"]}
+    if fan:
+        near = checks.number("DistanceOriginSource", geom["DistanceOriginSource"], positive=True)
+        far = near + checks.number("DistanceOriginDetector", geom["DistanceOriginDetector"], 0)
+        if far == near:  # a virtual detector on the axis sees the same rays as one twice as far
+            far, scanner["pitch"] = 2 * near, 2 * scanner["pitch"]
+        scanner |= {"source_to_axis": near, "source_to_detector": far}
+    return scanner
+
+
+def _nominal(vectors: np.ndarray, fan: bool) -> dict[str, Any]:
+    """The circular scanner that is nearest to free vectors."""
+    first, middle, step = vectors[:, :2], vectors[:, 2:4], vectors[:, 4:]
+    ray = first - middle if fan else first
+    if flat := np.count_nonzero(cross(ray, step) == 0):
+        raise InputError(f"vectors: expected rays that cross the detector; {flat} views have none")
+    pitch, distance = np.hypot(*step.T), np.hypot(*first.T)
+    nominal = {"angles": np.arctan2(first[:, 0], -first[:, 1]), "vectors": vectors}
+    if not fan:
+        return nominal | {"pitch": np.median(np.abs(cross(first, step)) / distance)}
+    near = np.median(distance)
+    far = np.median(np.abs(cross(ray, step)) / pitch)
+    stretch = 1.0 if far > near else 2 * near / far
+    return nominal | {
+        "pitch": stretch * np.median(pitch),
+        "source_to_axis": near,
+        "source_to_detector": stretch * far,
+    }
+
+
+def _grid_from_astra(geom: Mapping[str, Any]) -> dict[str, Any]:
+    if "GridSliceCount" in geom:
+        raise InputError("expected a 2D volume geometry, got a 3D one")
+    rows, columns = (checks.integer(key, geom[key]) for key in ("GridRowCount", "GridColCount"))
+    window = geom.get("option") or geom.get("options") or {}
+    left, right = window.get("WindowMinX", -columns / 2), window.get("WindowMaxX", columns / 2)
+    low, high = window.get("WindowMinY", -rows / 2), window.get("WindowMaxY", rows / 2)
+    pixel = checks.number("pixel", (right - left) / columns, positive=True)
+    aspect = (high - low) / rows / pixel
+    return {
+        "size": (rows, columns),
+        "pixel": pixel,
+        "aspect": 1.0 if abs(aspect - 1) < 1e-6 else aspect,  # ASTRA rounds windows to float32
+        "centre": ((left + right) / 2, (low + high) / 2),
+    }

@@ -1,0 +1,48 @@
+"""What a reconstruction gives back."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .geometry import Geometry
+
+
+class Step(NamedTuple):
+    """One iteration of a solver."""
+
+    iteration: int  # from 1
+    cost: float  # at the image where the iteration took its gradient
+    change: float  # RMS step of the image, in thousandths of the intensity scale
+    seconds: float  # spent in the solver so far
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """An image and how it was made.
+
+    Attributes:
+        image: float32 attenuation per unit length of the geometry, row 0 on top.
+        settings: every option as it was chosen; `reconstruct(scan, **settings)` repeats the image.
+        history: one `Step` for each iteration.
+        stopped: "converged", "iterations", "callback", "budget", or "direct" for FBP.
+    """
+
+    image: np.ndarray = field(repr=False)
+    geometry: Geometry = field(repr=False)
+    settings: dict[str, Any]
+    history: tuple[Step, ...] = field(repr=False)
+    stopped: str
+
+    @property
+    def hu(self) -> np.ndarray:
+        """The image in Hounsfield units, by `settings["water"]`."""
+        return to_hu(self.image, self.settings["water"])
+
+
+def to_hu(attenuation: np.ndarray, water: float) -> np.ndarray:
+    return 1000 * (attenuation / np.float32(water) - 1)
+
+
+def from_hu(hu: np.ndarray, water: float) -> np.ndarray:
+    return np.float32(water) * (1 + np.asarray(hu, np.float32) / 1000)

@@ -1,0 +1,1 @@
+"""What the numerics stand on: files, caches, threads, compiled kernels and devices."""
