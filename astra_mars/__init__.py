@@ -2,6 +2,7 @@
 
 from .errors import Cancelled, InputError, MarsError, MarsWarning
 from .geometry import Geometry
+from .io.scans import load_scan
 from .result import Reconstruction
 from .scan import Scan
 from .version import __version__
@@ -15,4 +16,5 @@ __all__ = [
     "Reconstruction",
     "Scan",
     "__version__",
+    "load_scan",
 ]
