@@ -78,6 +78,14 @@ def image(name: str, value: Any, size: tuple[int, int]) -> np.ndarray:
     return array(name, value).reshape(size)
 
 
+def per_layer(name: str, value: Any, layers: int) -> tuple[float, ...]:
+    """One number of 0 or more for each layer."""
+    values = array(name, value, np.float64).ravel()
+    if len(values) != layers:
+        raise InputError(f"{name}: expected {layers} values, one a layer, got {len(values)}")
+    return tuple(number(name, item, 0) for item in values)
+
+
 def assign(frozen: object, **values: Any) -> None:
     """Store checked values in a frozen dataclass, from its `__post_init__`."""
     for name, value in values.items():

@@ -176,11 +176,19 @@ class Geometry:
         """A copy with some values changed, checked anew."""
         return dataclasses.replace(self, **changes)
 
+    def in_pixels(self) -> "Geometry":
+        """The same geometry, with the width of a pixel as the unit of length."""
+        lengths = ("pitch", "pixel", "source_to_axis", "source_to_detector", "centre", "vectors")
+        given = {name: value for name in lengths if (value := getattr(self, name)) is not None}
+        return self.replace(**{name: np.divide(v, self.pixel) for name, v in given.items()})
+
+    def differences(self, other: "Geometry") -> list[str]:
+        """The names of the values that differ."""
+        names = (field.name for field in dataclasses.fields(self))
+        return [n for n in names if not np.array_equal(getattr(self, n), getattr(other, n))]
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Geometry) and all(
-            np.array_equal(getattr(self, f.name), getattr(other, f.name))
-            for f in dataclasses.fields(self)
-        )
+        return isinstance(other, Geometry) and not self.differences(other)
 
     def __hash__(self) -> int:
         return hash((self.beam, self.shape, self.size))

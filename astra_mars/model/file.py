@@ -1,0 +1,130 @@
+"""A learned model and its file."""
+
+import functools
+import json
+import math
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..errors import InputError
+from ..runtime.files import PathLike, atomic, read_npz
+from ..scan import WATER
+from .layers import update_codes
+from .patches import coverage, extract, overlap_add, patch_grid
+
+FORMAT_VERSION = 1
+MAX_LAYERS = 32
+MAX_PATCH = 16
+PRETRAINED = ("st", "mars2", "mars3", "mars5", "mars7")
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Multi-layer residual sparsifying transforms.
+
+    Attributes:
+        transforms: (layers, patch^2, patch^2), each orthogonal, with a filter in each row.
+        thresholds: one a layer (the paper's eta), in thousandths of water's attenuation.
+        record: how the model was made.
+    """
+
+    transforms: np.ndarray = field(repr=False)
+    thresholds: np.ndarray
+    record: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        transforms = checks.array("transforms", self.transforms)
+        shape = transforms.shape
+        if len(shape) != 3 or not shape[1] == shape[2] == math.isqrt(shape[1]) ** 2:
+            raise InputError(f"transforms: expected shape (layers, patch^2, patch^2), got {shape}")
+        checks.integer("layers", shape[0], 1, MAX_LAYERS)
+        checks.integer("patch", math.isqrt(shape[1]), 2, MAX_PATCH)
+        error = np.abs(transforms @ transforms.mT - np.eye(shape[1])).max()
+        if not error < 1e-3:
+            raise InputError(f"transforms: expected orthogonal matrices, got an error of {error:g}")
+        thresholds = checks.per_layer("thresholds", self.thresholds, shape[0])
+        checks.assign(self, transforms=transforms, thresholds=np.array(thresholds))
+
+    @property
+    def layers(self) -> int:
+        return len(self.transforms)
+
+    @property
+    def patch(self) -> int:
+        return math.isqrt(self.transforms.shape[1])
+
+    def residual_images(self, image: np.ndarray, water: float = WATER) -> np.ndarray:
+        """Each layer's input as an image: the mean of R_l over the patches at each pixel.
+
+        The first is `image` itself. Deeper ones are in the coefficients of the layer before, laid
+        out as patches, as the paper shows them. `image` and the result are attenuation.
+        """
+        image = checks.array("image", image)
+        if image.ndim != 2 or min(image.shape) < self.patch:
+            raise InputError(f"image: expected 2D and a patch wide or more, got {image.shape}")
+        unit = checks.number("water", water, positive=True) / 1000
+        residual, images = extract(image, self.patch), []
+        for layer, transform in enumerate(self.transforms):
+            images.append(overlap_add(residual, image.shape, self.patch))  # type: ignore[arg-type]
+            threshold = float(self.thresholds[layer]) * unit
+            _, residual = update_codes(transform, residual, 0, threshold, self.layers - layer)
+        return images / coverage(np.ones(patch_grid(image.shape, self.patch), "f4"), self.patch)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model file, whole or not at all."""
+        try:
+            with atomic(path) as draft, open(draft, "wb") as file:
+                np.savez(
+                    file,
+                    format_version=FORMAT_VERSION,
+                    transforms=self.transforms,
+                    thresholds=self.thresholds,
+                    record=json.dumps(self.record),
+                )
+        except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+            raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def load_model(source: "PathLike | Model") -> Model:
+    """A pretrained model by name, or one from a file."""
+    if isinstance(source, Model):
+        return source
+    if isinstance(source, str) and source.lower() in PRETRAINED:
+        return _pretrained(source.lower())
+    if not isinstance(source, str | os.PathLike) or not os.path.exists(source):
+        raise InputError(
+            f"model: expected one of {', '.join(PRETRAINED)} or a file that exists, got {source}"
+        )
+    return _read(source)
+
+
+@functools.cache
+def _pretrained(name: str) -> Model:
+    return _read(Path(__file__).with_name("pretrained") / f"{name}.npz")
+
+
+def _read(path: PathLike) -> Model:
+    arrays = read_npz(path, limit=2**25)
+    if not {"format_version", "transforms", "thresholds", "record"} <= arrays.keys():
+        raise InputError(
+            f"{path}: expected a model file, with format_version, transforms, thresholds and "
+            f"record; got {', '.join(arrays) or 'no arrays'}"
+        )
+    try:
+        if (version := checks.integer("format_version", arrays["format_version"])) > FORMAT_VERSION:
+            raise InputError(
+                f"expected model format {FORMAT_VERSION} or older, got {version}; upgrade astra-mars"
+            )
+        record = dict(json.loads(str(arrays["record"])))
+        return Model(arrays["transforms"], arrays["thresholds"], record)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ValueError, TypeError):
+        raise InputError(
+            f"{path}: expected JSON in record, got other text; it is damaged"
+        ) from None

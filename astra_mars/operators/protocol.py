@@ -1,0 +1,77 @@
+"""What a solver asks of a projector."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..errors import InputError
+from ..runtime.device import Array, Device, namespace, to_host
+
+
+class Operator(Protocol):
+    """The system matrix A, on float32 arrays."""
+
+    size: tuple[int, int]  # of an image
+    shape: tuple[int, int]  # of a sinogram
+
+    def forward(self, image: Array) -> Array:
+        """A x"""
+
+    def adjoint(self, sinogram: Array) -> Array:
+        """A' y"""
+
+    def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "Operator"]]:
+        """At most `count` evenly spread sets of views, each with its own operator."""
+
+
+def majorizer(operator: Operator, weights: Array) -> Array:
+    """D_A = diag(A'W A 1), which is at least A'WA since no entry of A is negative."""
+    ones = namespace(weights).ones(operator.size, dtype=weights.dtype)
+    return operator.adjoint(weights * operator.forward(ones))
+
+
+def as_linear_operator(operator: Operator, device: Device | None = None) -> Any:
+    """The operator as SciPy's `LinearOperator`, on flattened images and sinograms."""
+    from scipy.sparse.linalg import LinearOperator
+
+    device = device or Device()
+
+    def flat(function: Any, shape: tuple[int, int]) -> Any:
+        def apply(vector: np.ndarray) -> np.ndarray:
+            with device.use():
+                return to_host(function(device.put(vector.reshape(shape)))).ravel()
+
+        return apply
+
+    return LinearOperator(
+        (math.prod(operator.shape), math.prod(operator.size)),
+        flat(operator.forward, operator.size),
+        flat(operator.adjoint, operator.shape),
+        dtype=np.float32,
+    )
+
+
+class MatrixOperator:
+    """A user's own `LinearOperator`, sparse matrix or array, times `gain`."""
+
+    def __init__(
+        self, matrix: Any, size: tuple[int, int], shape: tuple[int, int], gain: float = 1.0
+    ) -> None:
+        from scipy.sparse.linalg import aslinearoperator
+
+        expected = shape[0] * shape[1], size[0] * size[1]
+        if (got := getattr(matrix, "shape", type(matrix).__name__)) != expected:
+            raise InputError(f"operator: expected shape (rays, pixels) = {expected}, got {got}")
+        self._matrix, self._gain = aslinearoperator(matrix), gain
+        self.size, self.shape = size, shape
+
+    def forward(self, image: Array) -> Array:
+        return np.float32(self._gain * self._matrix.matvec(image.ravel())).reshape(self.shape)
+
+    def adjoint(self, sinogram: Array) -> Array:
+        return np.float32(self._gain * self._matrix.rmatvec(sinogram.ravel())).reshape(self.size)
+
+    def subsets(self, count: int) -> Sequence[tuple[np.ndarray, Operator]]:
+        return [(np.arange(self.shape[0]), self)]

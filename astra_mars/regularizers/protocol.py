@@ -1,0 +1,17 @@
+"""What a solver asks of a penalty."""
+
+from typing import Protocol
+
+from ..runtime.device import Array
+
+
+class Regularizer(Protocol):
+    """A penalty, with beta included. It may hold hidden variables, such as codes."""
+
+    curvature: Array  # D_R: a diagonal that majorizes the Hessian while the hidden variables stand
+
+    def update(self, image: Array) -> tuple[float, Array]:
+        """Fit the hidden variables to `image`; return the penalty there and its gradient."""
+
+    def gradient(self, image: Array) -> Array:
+        """The gradient, with the hidden variables as they stand."""

@@ -1,0 +1,85 @@
+"""The problem that every solver takes, and the stepping that they share."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..operators.protocol import Operator, majorizer
+from ..regularizers.protocol import Regularizer
+from ..result import Step
+from ..runtime.device import Array, dot, namespace
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise 1/2 |sinogram - A x|_W^2 + penalty(x) for x from `lower` to `upper`.
+
+    The bounds are numbers or images.
+    """
+
+    operator: Operator
+    sinogram: Array
+    weights: Array
+    regularizer: Regularizer
+    lower: Array = 0.0
+    upper: Array = math.inf
+
+    @functools.cached_property
+    def majorizer(self) -> Array:
+        """D_A"""
+        return majorizer(self.operator, self.weights)
+
+    def misfit(self, image: Array) -> tuple[float, Array]:
+        """The data term and its gradient, A'W(Ax - y)."""
+        residual = self.operator.forward(image) - self.sinogram
+        weighted = self.weights * residual
+        return dot(weighted, residual) / 2, self.operator.adjoint(weighted)
+
+    def clip(self, image: Array) -> Array:
+        xp = namespace(image)
+        return xp.minimum(xp.maximum(image, self.lower), self.upper)
+
+
+def reciprocal(diagonal: Array) -> Array:
+    """1 / diagonal, and 0 for pixels that neither the data nor the penalty reach."""
+    xp = namespace(diagonal)
+    return 1 / xp.where(diagonal > 1e-30, diagonal, xp.asarray(math.inf, dtype=diagonal.dtype))
+
+
+class Solver:
+    """Steps towards a minimiser. `run(a)` and then `run(b)` is the same as `run(a + b)`.
+
+    Attributes:
+        image: the current estimate. Steps replace it and never write into it.
+        history: one `Step` for each iteration so far.
+    """
+
+    def __init__(self, problem: Problem, start: Array) -> None:
+        self.problem, self.image = problem, problem.clip(start)
+        self.history: list[Step] = []
+
+    def step(self) -> Step:
+        """One iteration."""
+        began, before = time.perf_counter(), self.image
+        cost = self._advance()
+        moved = self.image - before
+        change = math.sqrt(dot(moved, moved) / math.prod(moved.shape))
+        seconds = time.perf_counter() - began + (self.history[-1].seconds if self.history else 0)
+        self.history.append(Step(len(self.history) + 1, cost, change, seconds))
+        return self.history[-1]
+
+    def run(
+        self, iterations: int, callback: Callable[[Step, Array], object] | None = None
+    ) -> Array:
+        """Take up to `iterations` steps; a callback that returns True stops them."""
+        for _ in range(iterations):
+            step = self.step()
+            if callback is not None and callback(step, self.image):
+                break
+        return self.image
+
+    def _advance(self) -> float:
+        """Replace `image`, and return the cost."""
+        raise NotImplementedError
