@@ -1,17 +1,86 @@
 """The flags that say how to read a scan."""
 
 import argparse
+import re
+from typing import Any
 
+from ..geometry import BEAMS
 from ..io.scans import Stack, open_scan
+from ..io.scans.angles import UNITS
+from ..io.scans.opening import READINGS
 from ..runtime.files import PathLike
 
 
+def _size(text: str) -> list[int]:
+    if not re.fullmatch(r"\d+([x,]\d+)?", text):
+        raise argparse.ArgumentTypeError(f"expected a size such as 512 or 400x512, got {text!a}")
+    return [int(side) for side in re.split("[x,]", text)]
+
+
+_LENGTH = {"type": float, "metavar": "MM"}
+_LEVEL = {"metavar": "N|FILE"}
+
+# For each group of the help, each option's help and its other arguments to argparse.
+_FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
+    "scan geometry (overrules the file)": {
+        "geometry": (
+            "a TOML file of these options and the next, such as: source_to_axis = 595",
+            {"metavar": "FILE.toml"},
+        ),
+        "angles": (
+            "a text, CSV or .npy file; or degrees, spread evenly over the views: 0:180 (180 left "
+            "out), 0:360:inclusive, or START:STEP:STOP as in 0:0.5:360",
+            {"metavar": "FILE|RANGE"},
+        ),
+        "angle_unit": ("default: by the file, or by how far they run", {"choices": UNITS}),
+        "beam": ("default: parallel", {"choices": BEAMS}),
+        "pitch": ("width of a channel, at the detector (default: 1)", _LENGTH),
+        "source_to_axis": ("for a fan beam", _LENGTH),
+        "source_to_detector": ("for a fan beam", _LENGTH),
+        "axis": (
+            "the channel, from 0, onto which the rotation axis projects (default: auto)",
+            {"metavar": "CHANNEL|auto"},
+        ),
+        "offset": (
+            "in place of --axis: the middle channel less the axis; 0 is a centred detector",
+            {"type": float, "metavar": "CHANNELS"},
+        ),
+        "size": (
+            "pixels in the image, as 512 or ROWSxCOLUMNS (default: the field of view)",
+            {"type": _size, "metavar": "N"},
+        ),
+        "pixel": ("width of an image pixel (default: a channel's, at the axis)", _LENGTH),
+    },
+    "scan readings": {
+        "readings": ("default: by the file, or by their look", {"choices": READINGS}),
+        "layout": (
+            "sinograms (slices,views,channels), projections (views,slices,channels), transposed, "
+            "or any order of those axes; a TIFF or .npy stack needs it if --angles is START:STOP",
+            {"metavar": "ORDER"},
+        ),
+        "key": ("which array, struct or entry to read, if a file has several", {"metavar": "NAME"}),
+        "flat": ("readings with no object: a number, a row, frames, or a folder of them", _LEVEL),
+        "dark": ("readings with no beam, in the same forms", _LEVEL),
+        "incident": ("in place of --flat: the flat less the dark (default: from the air)", _LEVEL),
+        "electronic_sigma": (
+            "standard deviation of the electronic noise (default: from the darks)",
+            {"type": float, "metavar": "COUNTS"},
+        ),
+        "weights": ("the trust in each reading; 0 leaves one out", {"metavar": "FILE"}),
+        "rings": ("suppress ring artefacts", {"action": "store_true", "default": None}),
+    },
+}
+
+
 def add_scan_options(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that complete or override what a scan file says."""
-    group = parser.add_argument_group("reading the scan")
-    group.add_argument("--pixel", type=float, help="width of an image pixel")
+    """Add the flags that complete or overrule what a scan file says."""
+    for title, flags in _FLAGS.items():
+        group = parser.add_argument_group(title)
+        for name, (text, more) in flags.items():
+            group.add_argument("--" + name.replace("_", "-"), help=text, **more)
 
 
 def open_from_args(path: PathLike, args: argparse.Namespace) -> Stack:
     """Open a scan as the flags say."""
-    return open_scan(path, **({} if args.pixel is None else {"pixel": args.pixel}))
+    options = {name: getattr(args, name) for flags in _FLAGS.values() for name in flags}
+    return open_scan(path, **options)

@@ -1,0 +1,152 @@
+"""An array in a file: its shape is known from the header, and its values are read in parts."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+
+MAX_BYTES = 2**33  # read into memory at once
+
+Box = tuple[slice, ...]  # a start and a stop for every axis
+
+
+@contextlib.contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Turn whatever a parser raises on a bad file into one InputError."""
+    try:
+        yield
+    except (InputError, MemoryError, ImportError, Warning):
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"{name}: cannot be read: {error.strerror or error}") from None
+    except Exception as error:  # parsers fail in every way on damaged bytes
+        raise damaged(name, " ".join(str(error).split())[:200] or type(error).__name__) from None
+
+
+def damaged(name: object, detail: str) -> InputError:
+    return InputError(
+        f"{name}: expected a whole file, got one that is truncated, damaged or of another kind "
+        f"({detail}); copy or save it again"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Lazy:
+    """`read()` gives the whole array and `part()` a range along one axis."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fetch: Callable[[Box], np.ndarray]
+
+    @classmethod
+    def of(cls, name: str, value: Any) -> "Lazy":
+        """Values that are already in memory, or already lazy."""
+        if isinstance(value, Lazy):
+            return value
+        array = np.asanyarray(value)
+        return cls(name, array.shape, array.dtype, array.__getitem__)
+
+    @classmethod
+    def whole(cls, name: str, shape: Sequence[int], dtype: Any, load: Callable[[], Any]) -> "Lazy":
+        """Values that the format can only give all at once. They are kept after the first use."""
+        once = functools.cache(load)
+
+        def fetch(box: Box) -> np.ndarray:
+            check_bytes(name, math.prod(shape) * np.dtype(dtype).itemsize)
+            return once().reshape(shape)[box]
+
+        return cls(name, tuple(shape), np.dtype(dtype), fetch)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def read(self) -> np.ndarray:
+        return self._read(tuple(slice(0, n) for n in self.shape))
+
+    def part(self, start: int, stop: int, axis: int = 0) -> np.ndarray:
+        box = [slice(0, n) for n in self.shape]
+        box[axis] = slice(start, min(stop, self.shape[axis]))
+        return self._read(tuple(box))
+
+    def _read(self, box: Box) -> np.ndarray:
+        check_bytes(self.name, math.prod(extent(box)) * self.dtype.itemsize)
+        with reading(self.name):
+            return np.asanyarray(self.fetch(box))
+
+    def transpose(self, *order: int) -> "Lazy":
+        """Axes in another order; reversed if none is given."""
+        order = order or tuple(range(self.ndim))[::-1]
+
+        def fetch(box: Box) -> np.ndarray:
+            return np.transpose(self.fetch(tuple(box[i] for i in np.argsort(order))), order)
+
+        return replace(self, shape=tuple(self.shape[i] for i in order), fetch=fetch)
+
+    def reshape(self, *shape: int) -> "Lazy":
+        """The same values, with axes of length 1 added or dropped."""
+
+        def fetch(box: Box) -> np.ndarray:
+            long = (part for part, n in zip(box, shape, strict=True) if n != 1)
+            inner = tuple(slice(0, 1) if n == 1 else next(long) for n in self.shape)
+            return np.reshape(self.fetch(inner), extent(box))
+
+        return replace(self, shape=shape, fetch=fetch)
+
+    def squeeze(self) -> "Lazy":
+        return self.reshape(*(n for n in self.shape if n != 1))
+
+    def take(self, frames: np.ndarray) -> "Lazy":
+        """Some entries of the first axis, in rising order."""
+
+        def fetch(box: Box) -> np.ndarray:
+            wanted = frames[box[0]]
+            runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
+            return np.concatenate([self.fetch((slice(r[0], r[-1] + 1), *box[1:])) for r in runs])
+
+        return replace(self, shape=(len(frames), *self.shape[1:]), fetch=fetch)
+
+
+def extent(box: Box) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in box)
+
+
+def check_bytes(name: object, size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{name}: too large; the limit is {MAX_BYTES >> 30} GiB in memory at once, got "
+            f"{size / 2**30:.1f} GiB; a stack in HDF5, TIFF or .npy can be read slice by slice"
+        )
+
+
+def raw(path: Path, offset: int, shape: Sequence[int], dtype: np.dtype) -> Lazy:
+    """Plain values in C order. A memory map would count every page touched as our memory."""
+    size = path.stat().st_size
+    if size < (end := offset + math.prod(shape) * dtype.itemsize):
+        raise damaged(path, f"its header promises {end} bytes, and it has {size}")
+    _, rows, *rest = (*shape, 1, 1) if len(shape) < 2 else shape
+    row = math.prod(rest)
+
+    def fetch(box: Box) -> np.ndarray:
+        outer, inner, *others = (*box, slice(0, 1), slice(0, 1)) if len(shape) < 2 else box
+        values = np.empty(extent((outer, inner, *others)), dtype)
+        with open(path, "rb") as file:
+            for index, frame in enumerate(values, outer.start):
+                file.seek(offset + (index * rows + inner.start) * row * dtype.itemsize)
+                data = file.read(len(frame) * row * dtype.itemsize)
+                frame[:] = np.frombuffer(data, dtype).reshape(len(frame), *rest)[:, *others]
+        return values.reshape(extent(box))
+
+    return Lazy(str(path), tuple(shape), dtype, fetch)

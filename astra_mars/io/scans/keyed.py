@@ -1,0 +1,63 @@
+"""Arrays under the keys of our scan format, in any container; or one bare array."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from ... import checks
+from ...errors import InputError
+from ..arrays import Lazy, hdf5, main_array
+from ..scan_npz import FORMAT_VERSION
+from .options import ARRAYS, GEOMETRY, small
+from .recording import Recording
+
+_KINDS = {"counts": "counts", "sinogram": "line-integrals"}
+
+
+def read_keyed(path: Path, form: str, arrays: Mapping[str, Lazy], key: str | None) -> Recording:
+    ours = "format_version" in arrays
+    if ours:
+        _check_version(path, arrays["format_version"])
+    key = key or _readings_key(path, arrays, ours)
+    checks.known_names("array", [key], arrays)
+    group, _, name = key.rpartition("/")  # a MATLAB struct, or an HDF5 group
+    beside = {k.rpartition("/")[2]: v for k, v in arrays.items() if k.rpartition("/")[0] == group}
+    del beside[name]
+    values: dict[str, object] = {k: beside[k] for k in ARRAYS if k in beside}
+    values |= {k: small(beside[k]) for k in (*GEOMETRY, "electronic_sigma", "water") if k in beside}
+    if "beam" in values:
+        values["beam"] = hdf5.text(values["beam"])
+    if name in _KINDS:
+        values["readings"] = _KINDS[name]
+    return Recording(
+        f"astra-mars scan, in {form}" if ours else form,
+        arrays[key],
+        values,
+        angle_unit="radians",
+        layout="sinograms" if name in _KINDS else None,
+        calibrated=ours,
+    )
+
+
+def _check_version(path: Path, stored: Lazy) -> None:
+    version = checks.integer(f"{path}: format_version", small(stored))
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: expected scan format_version {FORMAT_VERSION}, got {version}, which a newer "
+            "astra-mars wrote; upgrade with pip install -U astra-mars"
+        )
+
+
+def _readings_key(path: Path, arrays: Mapping[str, Lazy], ours: bool) -> str:
+    named = [key for key in arrays if key.rpartition("/")[2] in _KINDS]
+    if len(named) == 1:
+        return named[0]
+    if named:
+        raise InputError(
+            f"{path}: expected one set of readings, got {' and '.join(map(ascii, named))}; "
+            "choose with --key"
+        )
+    if ours or "transforms" in arrays:
+        got = "a model" if "transforms" in arrays else f"only {', '.join(arrays)[:200]!a}"
+        raise InputError(f"{path}: expected a scan, with the key counts or sinogram, got {got}")
+    others = {k: v for k, v in arrays.items() if k not in (*ARRAYS, *GEOMETRY)}
+    return main_array(path, others, 2, "name the counts or the sinogram with --key")

@@ -1,0 +1,115 @@
+"""The readings and their companions, lined up so that one slice of each can be read."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import checks
+from ...errors import InputError
+from ...geometry import MAX_RAYS
+from ...preprocess.correction import RawSlice
+from ...preprocess.flats import average
+from ..arrays import Lazy, main_array, open_arrays
+from .layout import Order, three_axes
+from .options import ARRAYS
+
+_BLOCK_BYTES, _BLOCK_SLICES = 2**22, 8  # a block holds whichever is more
+_ALIASES = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}
+
+
+class Slices:
+    """Reads RawSlices. Every array here has three axes, of which the first is the slices or 1."""
+
+    def __init__(
+        self, data: Lazy, order: Order, values: Mapping[str, Any], closing: contextlib.ExitStack
+    ) -> None:
+        self.arrays = {"readings": three_axes(data).transpose(*order)}
+        self.shape = self.arrays["readings"].shape
+        for name in (name for name in ARRAYS if name in values):
+            given = _opened(name, values[name], closing)
+            if name in ("incident", "weights") and (fit := self._broadcast(given, data, order)):
+                self.arrays[name] = fit
+            elif name == "weights":
+                raise InputError(f"weights: expected shape {self.shape[1:]}, got {given.shape}")
+            else:
+                self.arrays[name] = self._frames(name, given, order)
+        self._averaged = "incident" in values and self.arrays["incident"].shape[1] not in (
+            1,
+            self.shape[1],
+        )
+        # A slice of a stack of projections touches every frame, so several are read at a time.
+        size = math.prod(self.shape[1:]) * data.dtype.itemsize
+        self._block = 1 if order[0] == 0 else max(_BLOCK_SLICES, _BLOCK_BYTES // size)
+        self._held: tuple[range, dict[str, np.ndarray]] = range(0), {}
+
+    def read(self, index: int, *, ahead: bool = False) -> RawSlice:
+        """One slice. `ahead` says that its neighbours will be wanted next."""
+        held = self._held
+        if ahead and self._block > 1 and index not in held[0]:
+            self._held = held = range(0), {}
+            start = index - index % self._block
+            with contextlib.suppress(InputError):  # damage must fail only the slices that it is in
+                self._held = held = self._read(range(start, start + self._block))
+        span, block = held if index in held[0] else self._read(range(index, index + 1))
+        parts = {
+            name: checks.array(name, values[min(index - span.start, len(values) - 1)], finite=False)
+            for name, values in block.items()
+        }
+        if self._averaged:
+            parts["incident"] = average(parts["incident"])
+        for name in ("incident", "weights"):
+            if name in parts and len(parts[name]) == 1:  # a row or a number stays one
+                parts[name] = parts[name].squeeze()
+        return RawSlice(**parts)
+
+    def _read(self, span: range) -> tuple[range, dict[str, np.ndarray]]:
+        return span, {
+            name: values.read() if values.shape[0] == 1 else values.part(span.start, span.stop)
+            for name, values in self.arrays.items()
+        }
+
+    def _broadcast(self, given: Lazy, data: Lazy, order: Order) -> Lazy | None:
+        """Values for each reading: laid out like the readings, or broadcasting to a stack."""
+        if given.squeeze().shape == data.squeeze().shape:
+            return three_axes(given).transpose(*order)
+        if given.ndim > 3:
+            return None
+        padded = given.reshape(*(1,) * (3 - given.ndim), *given.shape)
+        for fit in (padded, padded.transpose(*order), padded.transpose(0, 2, 1)):
+            if all(n in (1, m) for n, m in zip(fit.shape, self.shape, strict=True)):
+                return fit
+        return None
+
+    def _frames(self, name: str, given: Lazy, order: Order) -> Lazy:
+        """Repeated exposures, as (slices, frames, channels)."""
+        slices, _, channels = self.shape
+        if given.size == 1:
+            return given.reshape(1, 1, 1)
+        if given.size and given.squeeze().ndim <= 3:
+            frames = three_axes(given)
+            # With one axis fewer than the readings, the frames or the slices can be missing.
+            orders = [order, (1, 0, 2), (0, 1, 2), (2, 0, 1), (0, 2, 1)]
+            fits = [fit for o in orders if (fit := frames.transpose(*o)).shape[2] == channels]
+            rows = [f for f in fits if f.shape[0] == 1 and (f.shape[1] == 1 or order[0] == 0)]
+            for fit in [f for f in fits if f.shape[0] == slices] + rows:
+                if fit.shape[1] * channels > MAX_RAYS:
+                    raise InputError(f"{name}: too large; the limit is {MAX_RAYS} readings a slice")
+                return fit
+        raise InputError(
+            f"{name}: expected a number, a row of {channels} channels, or frames of shape "
+            f"({slices}, {channels}), got shape {given.shape}"
+        )
+
+
+def _opened(name: str, value: Any, closing: contextlib.ExitStack) -> Lazy:
+    if isinstance(value, Path):
+        arrays = open_arrays(value, closing)
+        key = next((key for key in (name, _ALIASES.get(name)) if key in arrays), None)
+        value = arrays[key or main_array(value, arrays, 1, f"call the right one {name}")]
+    return (
+        value if isinstance(value, Lazy) else Lazy.of(name, checks.array(name, value, finite=False))
+    )

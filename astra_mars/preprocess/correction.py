@@ -1,0 +1,156 @@
+"""From one slice as it was recorded to a Scan. What concerns the whole volume is settled once."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import InputError, MarsWarning
+from ..geometry import Geometry
+from ..scan import Scan
+from . import air, flats
+from .faults import find_faults
+from .mistakes import check_readings
+from .rings import find_stripes
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class RawSlice:
+    """Flats and darks are (frames, channels); the rest broadcast to the readings."""
+
+    readings: np.ndarray
+    incident: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    flat: np.ndarray | None = None
+    dark: np.ndarray | None = None
+
+    def without_dark(self) -> "RawSlice":
+        """The same slice, with its flats and darks folded into the readings and `incident`."""
+        readings, incident = self.readings, self.incident
+        if self.flat is not None:
+            incident = flats.average(self.flat)
+        if self.dark is not None:
+            dark = flats.average(self.dark)
+            readings = readings - dark
+            if incident is not None and self.flat is not None:
+                incident = incident - dark
+        if incident is not None and self.flat is not None and not np.mean(incident > 0) > 0.25:
+            raise InputError(
+                "flat: expected readings above the dark level, got most at or below it; "
+                "if flats and darks are swapped or blank, give others with --flat and --dark"
+            )
+        return RawSlice(readings, incident, self.weights)
+
+    def trusted(self) -> np.ndarray:
+        """The readings, with NaN for those that the weights leave out."""
+        if self.weights is None:
+            return self.readings
+        return np.where(self.weights > 0, self.readings, np.nan)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What is done to every slice of a volume.
+
+    Attributes:
+        level: the incident level of a slice that has no flat and shows no air.
+        offset: what line integrals read in air.
+    """
+
+    counts: bool
+    electronic_sigma: float = 0.0
+    water: float | None = None
+    rings: bool = False
+    level: float | None = None
+    offset: float = 0.0
+
+    def settled(self, sample: Sequence[RawSlice], geometry: Geometry, drift: bool) -> "Correction":
+        """Complete it from sample slices, of which the first shows the most, and check them."""
+        first = sample[0].without_dark()
+        settled = self
+        if self.counts and first.incident is None:
+            settled = replace(self, level=_level([raw.without_dark() for raw in sample]))
+        scan = settled._scan(first, geometry)
+        check_readings(scan)
+        if settled.level is not None:
+            _report_level(first)
+        elif self.counts:
+            _check_incident(scan)
+        elif drift and (offset := float(np.median([air.air_offset(r.trusted()) for r in sample]))):
+            log.info("air reads %+.3g; that is taken off every line integral", offset)
+            settled = replace(self, offset=offset)
+        return settled
+
+    def apply(self, raw: RawSlice, geometry: Geometry) -> tuple[Scan, dict[str, int]]:
+        """The corrected slice, with faulty readings as NaN, and their number by kind."""
+        raw = raw.without_dark()
+        scan = self._scan(raw, geometry)
+        faults = find_faults(raw.trusted(), scan.incident if self.counts else None)
+        if raw.weights is not None:
+            faults = {kind: mask & (raw.weights > 0) for kind, mask in faults.items()}
+        tally = {kind: n for kind, mask in faults.items() if (n := int(np.count_nonzero(mask)))}
+        name = "counts" if self.counts else "sinogram"
+        if tally:
+            faulty = np.logical_or.reduce(list(faults.values()))
+            scan = scan.replace(**{name: np.where(faulty, np.nan, scan.readings)})
+        if self.rings:
+            stripes = find_stripes(np.where(scan.usable(), scan.line_integrals(), np.nan))
+            even = scan.readings * np.exp(stripes) if self.counts else scan.readings - stripes
+            scan = scan.replace(**{name: even})
+        return scan, tally
+
+    def _scan(self, raw: RawSlice, geometry: Geometry) -> Scan:
+        incident: np.ndarray | float | None = raw.incident
+        if self.level is not None:
+            # The beam is seldom as bright in every slice, so a slice's own air comes first.
+            level, seen = air.incident_level(raw.trusted())
+            incident = level if seen else self.level
+        return Scan(
+            geometry,
+            None if self.counts else raw.readings - np.float32(self.offset),
+            counts=raw.readings if self.counts else None,
+            incident=incident,
+            electronic_sigma=self.electronic_sigma,
+            weights=raw.weights,
+            water=self.water,
+        )
+
+
+def _level(sample: Sequence[RawSlice]) -> float:
+    level = max(air.incident_level(raw.trusted())[0] for raw in sample)
+    if not level > 0:
+        raise InputError(
+            "counts: expected positive readings in air, got none; if these are logarithms, give "
+            "-log(counts / incident) with --readings line-integrals"
+        )
+    return level
+
+
+def _report_level(raw: RawSlice) -> None:
+    level, seen = air.incident_level(raw.trusted())
+    if seen:
+        log.info("no flat: the incident level is taken from the air, %.5g", level)
+        return
+    warnings.warn(
+        f"no flat, and no air at the ends of the detector: the brightest level, {level:.5g}, "
+        "stands in, so attenuation may read low; give --flat or --incident",
+        MarsWarning,
+        stacklevel=2,
+    )
+
+
+def _check_incident(scan: Scan) -> None:
+    with np.errstate(all="ignore"):
+        small = air.outline(np.where(scan.usable(), scan.readings / scan.incident, np.nan))
+    top = np.median(small, axis=0).max()
+    if top > 1.5 or top < 0.01:
+        warnings.warn(
+            f"the brightest readings are {top:.3g} times the incident level, where air should "
+            "give 1; check --incident or --flat",
+            MarsWarning,
+            stacklevel=2,
+        )
