@@ -33,8 +33,9 @@ class SharedLanes:
                     results[index] = jobs[index](self)
                 except Exception as error:
                     results[index] = error
-                self._running -= 1
-                self._turn.notify_all()
+                finally:
+                    self._running -= 1
+                    self._turn.notify_all()
 
         self._running = len(jobs)
         threads = [threading.Thread(target=work, args=(index,)) for index in range(len(jobs))]

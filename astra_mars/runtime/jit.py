@@ -1,20 +1,33 @@
-"""Compiled kernels, cached in the project's cache folder.
+"""Compiled kernels, kept in the project's cache.
 
 numba's own `cache=True` writes beside the source, cannot be switched off, and fails on a damaged
-file. The classes here change only those three things.
+file. Here its machine code is one more entry of the cache, checked before it is loaded.
 """
 
 import contextlib
-import inspect
-import zlib
+import os
+import pickle
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
-from numba.core import caching
+import numpy as np
+from numba.core import caching, compiler, serialize
+from numba.core.compiler_lock import global_compiler_lock
 
+from ..version import __version__
 from . import cache
+
+if hasattr(os, "register_at_fork"):
+    # A child forked while another thread compiles would wait for that thread's lock for ever.
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -30,63 +43,32 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True)(function)
 
 
-class _Locator(caching.InTreeCacheLocator):
-    @classmethod
-    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
-        return cls(py_func, py_file)
-
-    def get_cache_path(self) -> str:
-        return str((cache.folder() or Path()) / "kernels")
-
-    def get_source_stamp(self) -> str:
-        sources = Path(self._py_file), Path(__file__).with_name("simd.py")
-        return cache.key(*(source.read_bytes() for source in sources))
-
-    def get_disambiguator(self) -> str:
-        return "0"  # a new version of a kernel replaces the old one
-
-
-class _Checked(caching.CompileResultCacheImpl):
-    _locator_classes = (_Locator,)  # type: ignore[assignment]
-
-    def reduce(self, cres: Any) -> Any:
-        payload = super().reduce(cres)
-        return zlib.crc32(repr(payload[0]).encode()), payload
-
-    def rebuild(self, target_context: Any, payload: Any) -> Any:
-        checksum, payload = payload
-        if checksum != zlib.crc32(repr(payload[0]).encode()):
-            raise ValueError("damaged machine code")
-        return super().rebuild(target_context, payload)
-
-
-class _Store(caching.FunctionCache):
-    _impl_class = _Checked
-
-    def __init__(self, function: Callable[..., Any], signature: Any) -> None:
-        super().__init__(function)
-        # One index for each signature, so that processes which compile at once cannot mix them up.
-        name = f"{self._impl.filename_base}-{cache.key(str(signature))[:12]}"
-        stamp = self._impl.locator.get_source_stamp()
-        self._cache_file = caching.IndexDataCacheFile(self._cache_path, name, stamp)
-
-
 class _Cache(caching.NullCache):
-    """Looks the folder up at each use, and treats every failure as a miss."""
+    """Treats every failure as a miss, since it leans on numba's internals."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = inspect.unwrap(function)
+        self._function, self._source = function.__qualname__, None
+        # Read now, as the files may change under a running process. A kernel is made of these two.
+        with contextlib.suppress(OSError):
+            files = Path(function.__code__.co_filename), Path(__file__).with_name("simd.py")
+            self._source = cache.key(*(file.read_bytes() for file in files))
+
+    def _name(self, signature: Any, codegen: Any) -> str:
+        versions = __version__, sys.version, numba.__version__, llvmlite.__version__, np.__version__
+        processor = codegen.magic_tuple()
+        checked = numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
+        parts = self._function, self._source, str(signature), versions, processor, checked
+        return f"kernel-{cache.key(*parts)}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        if cache.folder() is not None:
-            with contextlib.suppress(Exception):
-                return _Store(self._function, sig).load_overload(sig, target_context)
+        with contextlib.suppress(Exception):
+            if entry := cache.load(self._name(sig, target_context.codegen())):
+                target_context.refresh()
+                return compiler.CompileResult._rebuild(target_context, *pickle.loads(entry["code"]))
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        if cache.folder() is not None:
-            with contextlib.suppress(Exception):
-                store = _Store(self._function, sig)
-                store._impl.locator.ensure_cache_path()
-                store.flush()
-                store.save_overload(sig, cres)
+        with contextlib.suppress(Exception):
+            if self._source is not None and not cres.library.has_dynamic_globals:
+                code = np.frombuffer(serialize.dumps(cres._reduce()), np.uint8)
+                cache.store(self._name(sig, cres.codegen), {"code": code})

@@ -5,21 +5,27 @@ the number of threads. numba's own threading layers are not used: they differ in
 survive a fork or calls from several threads.
 """
 
+import contextlib
+import math
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 from .. import checks
 
 T = TypeVar("T")
+_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 
 def cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The cores that this process may use, within its container's quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with contextlib.suppress(OSError, ValueError, ZeroDivisionError):  # "max" means no quota
+        quota, period = map(int, _QUOTA.read_text().split())
+        return max(1, min(count or 1, math.ceil(quota / period)))
+    return count or 1
 
 
 class Workers:
@@ -30,7 +36,25 @@ class Workers:
         self._pools: dict[int, ThreadPoolExecutor] = {}
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """The results in order. After an error or Ctrl-C, tasks that have not begun are dropped."""
         if self.threads == 1:
             return [function(item) for item in items]
         pool = self._pools.setdefault(os.getpid(), ThreadPoolExecutor(self.threads, "astra-mars"))
-        return list(pool.map(function, items))
+        tasks = [(item, _submit(pool, function, item)) for item in items]
+        try:
+            return [function(item) if task is None else task.result() for item, task in tasks]
+        finally:
+            for _, task in tasks:
+                if task is not None:
+                    task.cancel()
+            tasks.clear()  # an error's traceback would keep every result
+
+
+def _submit(pool: ThreadPoolExecutor, function: Callable[[Any], T], item: Any) -> Future[T] | None:
+    """None once the main thread has ended: pools close then, though other threads run on."""
+    try:
+        return pool.submit(function, item)
+    except RuntimeError as error:
+        if "shutdown" not in str(error):
+            raise
+        return None
