@@ -3,6 +3,7 @@
 With CuPy, arrays stay on the card and reach ASTRA by DLPack. With NumPy, ASTRA copies them.
 """
 
+import math
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import astra
 import numpy as np
 
+from ..errors import MarsError
 from ..runtime.device import Array, Device, namespace
 from .rays import Rays
 
@@ -34,11 +36,13 @@ class CudaOperator:
         weakref.finalize(self, astra.projector.delete, self._projector)
 
     def forward(self, image: Array) -> Array:
-        fine = self._call(astra.projector.direct_FP, image, (self.shape[0], self._rays.cells))
-        return self._bin(fine)
+        shape = self.shape[0], self._rays.cells
+        with self._device.use():
+            return self._bin(self._call(astra.projector.direct_FP, image, shape))
 
     def adjoint(self, sinogram: Array) -> Array:
-        return self._call(astra.projector.direct_BP, self._unbin(sinogram), self.size)
+        with self._device.use():
+            return self._call(astra.projector.direct_BP, self._unbin(sinogram), self.size)
 
     def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "CudaOperator"]]:
         parts = [np.arange(i, self.shape[0], count) for i in range(min(count, self.shape[0]))]
@@ -46,13 +50,18 @@ class CudaOperator:
 
     def _call(self, project: Any, source: Array, shape: tuple[int, int]) -> Array:
         xp = namespace(source)
-        with self._device.use():
-            dense = xp.empty(source.shape, dtype=xp.float32)  # ASTRA wants it writable, C-ordered
-            dense[...] = source * self._rays.geometry.pixel
-            out = xp.zeros(shape, dtype=xp.float32)
-            self._device.synchronize()  # ASTRA works on streams of its own
-            project(self._projector, dense, out=out)
-            self._device.synchronize()
+        dense = xp.empty(source.shape, dtype=xp.float32)  # ASTRA wants it writable and C-ordered
+        dense[...] = source * self._rays.geometry.pixel
+        out = xp.zeros(shape, dtype=xp.float32)
+        out[0, 0] = math.nan  # ASTRA does not report a failed run, but then leaves `out` alone
+        self._device.synchronize()  # it names no stream to DLPack, and works on its own
+        project(self._projector, dense, out=out)
+        self._device.synchronize()
+        if math.isnan(float(out[0, 0])) and not xp.any(xp.isnan(dense)):
+            raise MarsError(
+                f"ASTRA's CUDA projector failed on {self._device.name}; the card may be out of "
+                "memory, or this process forked after CUDA had started (spawn it instead)"
+            )
         return out
 
 

@@ -37,7 +37,7 @@ class FBP:
         corner = (math.hypot(*geometry.extent) / 2 + math.hypot(*geometry.centre)) / geometry.pixel
         corner /= math.sqrt(max(0.25, 1 - (corner * self._nearness.max()) ** 2))
         half = min(math.ceil(corner / self._pitch) + 2, 2 * geometry.channels)
-        half = max(half, math.ceil(0.7 * geometry.channels + abs(geometry.offset)))
+        half = max(half, math.ceil(self._longer_side(vectors) + 0.2 * geometry.channels))
         self._cells = 2 * half + geometry.channels % 2
         cells = (np.arange(self._cells) - (self._cells - 1) / 2) * self._pitch
 
@@ -49,6 +49,17 @@ class FBP:
         reach = np.stack([inside, inside[:, ::-1]], 1) / overlap.clip(max=half / 8)[:, None]
         weights = ray_weights(self._angles, fan, reach) * np.cos(fan)
         self._weights = weights.astype(np.float32)
+
+    def _longer_side(self, vectors: np.ndarray) -> float:
+        """How many virtual cells the real detector reaches from the axis."""
+        geometry = self._geometry
+        axis = self._channels_at(np.zeros(1), np.zeros(1), vectors, self._out)
+        shift = min(np.abs(axis - (geometry.channels - 1) / 2).max(), geometry.channels)
+        side = geometry.channels / 2 + round(shift, 6)
+        if geometry.beam == "fan-curved":
+            radius = geometry.distances[1] / geometry.pitch
+            return radius * math.tan(side / radius)
+        return side
 
     def _channels_at(
         self, cells: np.ndarray, fan: np.ndarray, vectors: np.ndarray, out: np.ndarray
@@ -75,7 +86,11 @@ class FBP:
         virtual = self._weights * _resample(_smooth(sinogram, cutoff), self._channel)
         on_gpu = device is not None and device.gpu is not None
         circular = np.ptp(self._nearness) <= 1e-5 * self._nearness.max()
-        if device is None or not circular or (geometry.is_fan and not on_gpu):
+        centred = not any(geometry.centre)  # FBP_CUDA wants a fan aimed at the image's middle
+        offered = geometry.aspect == 1 and (
+            not geometry.is_fan or (on_gpu and circular and centred)
+        )
+        if device is None or not offered:
             image = self._back_project(_ramp_filter(virtual) / np.float32(self._pitch))
         else:
             with device.use():
@@ -86,6 +101,8 @@ class FBP:
         grid = Rays(self._geometry, rays=1).volume_geometry()
         if self._geometry.is_fan:
             near = 1 / self._nearness[0]  # a detector twice as far keeps ASTRA's distances positive
+            cells = (np.arange(self._cells) - (self._cells - 1) / 2) * self._pitch
+            virtual = virtual * np.hypot(1, cells / near)  # FBP_CUDA weights by the cosine itself
             rays = astra.create_proj_geom(
                 "fanflat", 2 * self._pitch, self._cells, self._angles, near, near
             )
