@@ -7,6 +7,7 @@ from .io.images.save import save_image
 from .io.scans import load_scan
 from .learning import learn
 from .model import Model, load_model
+from .plugin import register
 from .reconstruction import Reconstructor, reconstruct
 from .result import Reconstruction
 from .scan import Scan
@@ -31,6 +32,7 @@ __all__ = [
     "load_scan",
     "reconstruct",
     "reconstruct_volume",
+    "register",
     "save_image",
     "simulate",
 ]

@@ -16,6 +16,7 @@ from .geometry import Geometry
 from .model import Model, load_model
 from .operators import Operator, as_linear_operator, make_operator
 from .operators.fbp import FBP
+from .operators.inverse import RoughInverse
 from .operators.protocol import MatrixOperator
 from .operators.sharing import SharedLanes
 from .result import Reconstruction, Step
@@ -75,8 +76,14 @@ class Reconstructor:
         if self._path is not None and (self._path == "cuda") != (self._device.gpu is not None):
             raise InputError(f"operator: {self._path} does not run on device {self._device.name}")
         self._workers = Workers(self._settings.threads)
-        self._fbp = FBP(geometry, self._workers)
         self._built: Any = None
+        if self._path == "own":
+            own = self._settings.operator
+            self._built = MatrixOperator(own, geometry.size, geometry.shape, 1 / geometry.pixel)
+        if self._path == "own" and self._settings.method != "fbp":
+            self._fbp: FBP = RoughInverse(geometry, self._workers, self._built)
+        else:
+            self._fbp = FBP(geometry, self._workers)
 
     @property
     def _path(self) -> str | None:
@@ -85,10 +92,7 @@ class Reconstructor:
 
     def _operator(self, poll: Callable[[], None] = lambda: None) -> Any:
         settings, geometry = self._settings, self.geometry
-        if self._built is None and self._path == "own":
-            gain = 1 / geometry.pixel
-            self._built = MatrixOperator(settings.operator, geometry.size, geometry.shape, gain)
-        elif self._built is None:
+        if self._built is None:
             self._built = make_operator(
                 geometry.in_pixels(),
                 self._path,
@@ -131,6 +135,7 @@ class Reconstructor:
         return dataclasses.replace(
             longest,
             image=np.stack([result.image for result in results]),
+            stopped="budget" if any(r.stopped == "budget" for r in results) else longest.stopped,
             settings=longest.settings | {"iterations": self._override(options).iterations},
         )
 
@@ -245,7 +250,8 @@ class Reconstructor:
             return Reconstruction(image, self.geometry, settings.as_dict(), (), "direct")
 
         run = self._start(scan, settings, model, operator or self._operator(watch.poll), init)
-        run.prepare(watch.late)
+        if not watch.late():
+            run.prepare(watch.late)
         count = (
             tuning.most_iterations(settings) if settings.iterations is None else settings.iterations
         )
@@ -253,7 +259,7 @@ class Reconstructor:
             if watch.late():
                 return run.result("budget")
             step = run.step()
-            if watch.callback is not None and watch.callback(step, run.image) in (True, np.True_):
+            if watch.told_to_stop(step, run):
                 return run.result("callback")
             if settings.iterations is None and tuning.converged(settings, run.history):
                 return run.result("converged")
@@ -264,7 +270,7 @@ class _Watch:
     """A call's callback, cancel signal and deadline."""
 
     def __init__(self, callback: Callback | None, cancel: Any, budget: float | None) -> None:
-        self.callback, self._cancelled = callback, getattr(cancel, "is_set", cancel)
+        self._callback, self._cancelled = callback, getattr(cancel, "is_set", cancel)
         for name, value in (("callback", callback), ("cancel", self._cancelled)):
             if value is not None and not callable(value):
                 raise InputError(
@@ -276,6 +282,11 @@ class _Watch:
     def poll(self) -> None:
         if self._cancelled is not None and self._cancelled():
             raise Cancelled("the reconstruction was cancelled")
+
+    def told_to_stop(self, step: Step, run: Run) -> bool:
+        """Only True stops, so a callback may end in a call that returns a count or an array."""
+        answer = None if self._callback is None else self._callback(step, run.image)
+        return answer is True or answer is np.True_
 
     def late(self) -> bool:
         self.poll()

@@ -1,0 +1,181 @@
+"""The objects behind `astra.algorithm.create` and `run`."""
+
+import _thread
+from typing import Any
+
+import astra
+import numpy as np
+
+from .. import checks, tuning
+from ..errors import InputError, MarsError
+from ..model import load_model
+from ..reconstruction import Reconstructor
+from ..result import Reconstruction, Step
+from ..run import Run
+from ..scan import Scan
+from . import objects, options
+
+
+class _Interrupt:
+    """Raises KeyboardInterrupt once ASTRA lets go of it, which is after `run` has returned.
+
+    Raised inside, it would reach the user as an AstraError, which `except Exception` swallows.
+    """
+
+    __del__ = staticmethod(_thread.interrupt_main)
+
+
+class _Algorithm(astra.plugin.base):
+    """`astra.algorithm.get_plugin_object` gives this object.
+
+    Attributes:
+        result: the `Reconstruction` so far, or None before the first run.
+    """
+
+    astra_name: str
+    method: str
+    result: Reconstruction | None = None
+
+    def __init_subclass__(cls) -> None:
+        if "astra_name" in vars(cls):
+            cls.__doc__ = options.describe(" ".join(str(cls.__doc__).split()), cls.method)
+
+    @property
+    def history(self) -> tuple[Step, ...]:
+        """One `Step` for each iteration since the inputs last changed."""
+        return () if self.result is None else self.result.history
+
+    def astra_init(self, config: dict[str, Any]) -> None:
+        try:
+            self._given = options.parse(config, self.method)
+            self._server: Reconstructor | None = None
+            self._read()  # so that mistakes show at once
+        except Exception as error:
+            raise _for_astra(error) from None
+
+    def initialize(self, config: dict[str, Any]) -> None:
+        """ASTRA refuses a plugin that lacks this."""
+        self.astra_init(config)
+
+    def run(self, iterations: int) -> _Interrupt | None:
+        try:
+            self._advance(iterations, *self._read())
+        except KeyboardInterrupt:
+            return _Interrupt()
+        except Exception as error:
+            raise _for_astra(error) from None
+        return None
+
+    def _advance(
+        self, iterations: int, server: Reconstructor, scan: Scan, image: Any, support: Any
+    ) -> None:
+        raise NotImplementedError
+
+    def _read(self) -> tuple[Reconstructor, Scan, np.ndarray, np.ndarray | None]:
+        """The inputs as they are now; a user may change them between runs."""
+        scan = objects.read_scan(self._given)
+        image, mask = (
+            objects.read_array(self._given, name, scan.geometry.size)
+            for name in ("ReconstructionDataId", "ReconstructionMaskId")
+        )
+        if self._server is None or self._server.geometry != scan.geometry:
+            self._server = Reconstructor(scan.geometry, method=self.method, **self._settings(scan))
+        return self._server, scan, image, None if mask is None else mask != 0
+
+    def _settings(self, scan: Scan) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _store(self, result: Reconstruction, before: np.ndarray, support: Any) -> np.ndarray:
+        image = result.image if support is None else np.where(support, result.image, before)
+        astra.data2d.store(int(self._given["ReconstructionDataId"]), image)
+        self.result = result
+        return image
+
+
+class _Pwls(_Algorithm):
+    _run: Run | None = None
+    _left: tuple[Any, ...] = ()  # the inputs and the image, as the last run left them
+
+    def _settings(self, scan: Scan) -> dict[str, Any]:
+        settings = options.settings_of(self._given)
+        if "gamma" in settings:
+            default = "st" if self.method == "st" else tuning.DEFAULT_MODEL
+            layers, gamma = load_model(settings.get("model", default)).layers, settings["gamma"]
+            gamma = gamma if isinstance(gamma, list) else [gamma] * layers
+            settings["gamma"] = checks.per_layer("gamma", gamma, layers)
+        return objects.projector_settings(self._given, scan.geometry) | settings
+
+    def _advance(
+        self, iterations: int, server: Reconstructor, scan: Scan, image: Any, support: Any
+    ) -> None:
+        if iterations < 1:
+            return
+        inputs = scan.sinogram, scan.incident, scan.weights, support
+        now = scan.geometry, *map(_bytes, inputs)
+        if self._run is None or self._left != (*now, _bytes(image)):
+            start = image if support is None else np.where(support, image, 0)
+            init = checks.array("ReconstructionDataId", start) if start.any() else None
+            self._run, self._left = None, ()  # its memory goes before more is taken
+            self._run = server.start(scan, init=init, support=support)
+        try:
+            for _ in range(iterations):
+                self._run.step()
+        finally:  # after Ctrl-C, the iterations so far are kept
+            if self._run.history:
+                self._left = *now, _bytes(self._store(self._run.result(), image, support))
+
+
+class PwlsMars(_Pwls):
+    """Penalised weighted least squares with a learned multi-layer sparsifying transform (MARS).
+    About 60 iterations are enough. A reconstruction that is not all zero is the starting image.
+    """
+
+    astra_name, method = "PWLS-MARS", "mars"
+
+
+class PwlsSt(_Pwls):
+    """Penalised weighted least squares with one learned sparsifying transform (ST).
+    About 60 iterations are enough. A reconstruction that is not all zero is the starting image.
+    """
+
+    astra_name, method = "PWLS-ST", "st"
+
+
+class PwlsEp(_Pwls):
+    """Penalised weighted least squares with an edge-preserving penalty (EP).
+    About 60 iterations are enough. A reconstruction that is not all zero is the starting image.
+    """
+
+    astra_name, method = "PWLS-EP", "ep"
+
+
+class FbpFan(_Algorithm):
+    """Filtered back projection for fan and parallel beams, with or without a GPU.
+    Short scans and offset detectors are weighted for. The number of iterations has no effect.
+    """
+
+    astra_name, method = "FBP-FAN", "fbp"
+
+    def _settings(self, scan: Scan) -> dict[str, Any]:
+        if objects.matrix_id(self._given) is not None:
+            raise InputError("expected a fan or parallel geometry, got sparse_matrix; use PWLS-EP")
+        device = "cuda" if objects.is_cuda(self._given) else "cpu"
+        by_projector = {"device": device} if "ProjectorId" in self._given else {}
+        return by_projector | options.settings_of(self._given)
+
+    def _advance(
+        self, iterations: int, server: Reconstructor, scan: Scan, image: Any, support: Any
+    ) -> None:
+        self._store(server(scan), image, support)
+
+
+def _bytes(array: np.ndarray | None) -> bytes | None:
+    return None if array is None else array.tobytes()
+
+
+def _for_astra(error: Exception) -> MarsError:
+    """ASTRA reports a plugin's error as its traceback, which must be short and ASCII."""
+    ours = isinstance(error, MarsError)
+    message = options.in_plugin_terms(str(error)) if ours else repr(error)
+    kind = InputError if isinstance(error, InputError) else MarsError
+    return kind(message.encode("ascii", "backslashreplace").decode())

@@ -1,0 +1,153 @@
+"""The user's ASTRA objects, read by id. Nothing here changes or deletes them."""
+
+import contextlib
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import astra
+import numpy as np
+from astra.log import AstraError
+
+from .. import checks
+from ..errors import InputError
+from ..geometry import Geometry
+from ..operators.rays import KERNELS, Rays, owned
+from ..scan import Scan
+
+Given = Mapping[str, Any]  # the parsed ids and options
+
+
+def read_array(given: Given, name: str, shape: tuple[int, int]) -> Any:
+    """A copy of the `data2d` object that option `name` points to, or None if there is none."""
+    if name not in given:
+        return None
+    _geometry_of(given, name)
+    try:
+        array = astra.data2d.get(int(given[name]))
+    except ValueError:  # ASTRA has no host pointer to copy from
+        raise InputError(
+            f"{name}: expected data in host memory, got a link to a GPU array; link a NumPy array"
+        ) from None
+    if array.shape != shape:
+        raise InputError(f"{name}: expected data of shape {shape}, got {array.shape}")
+    return array
+
+
+def read_scan(given: Given) -> Scan:
+    """The geometry, line integrals and weights as they are now."""
+    geometry = _read_geometry(given)
+    sinogram, incident, weights, mask = (
+        read_array(given, name, geometry.shape)
+        for name in ("ProjectionDataId", "IncidentId", "WeightsId", "SinogramMaskId")
+    )
+    if incident is not None and "Incident" in given:
+        raise InputError("expected either Incident or IncidentId, got both")
+    incident = given.get("Incident", incident)
+    sigma = checks.number("ElectronicSigma", given.get("ElectronicSigma", 0), 0)
+    if sigma and incident is None:
+        raise InputError("ElectronicSigma: it is in counts, so give Incident too")
+    if mask is not None:
+        weights = np.where(mask != 0, 1 if weights is None else weights, 0)
+    return Scan(geometry, sinogram, incident=incident, electronic_sigma=sigma, weights=weights)
+
+
+def matrix_id(given: Given) -> int | None:
+    """The matrix of a `sparse_matrix` geometry."""
+    return _geometry_of(given, "ProjectionDataId").get("MatrixID")
+
+
+def projector_settings(given: Given, geometry: Geometry) -> dict[str, Any]:
+    """The options of a `Reconstructor` that make it project as the user's projector does."""
+    if (matrix := matrix_id(given)) is not None:
+        return {"operator": _look_up("MatrixID", matrix, astra.matrix.get, "a sparse matrix")}
+    if "ProjectorId" not in given:
+        return {}
+    if is_cuda(given):
+        return {"device": "cuda"}
+    projector = int(given["ProjectorId"])
+    kernel = _find_kernel(projector, geometry) if geometry.aspect == 1 else None
+    if kernel is None:
+        return {"operator": _as_matrix(projector, geometry)}
+    return {"device": "cpu", "kernel": kernel, "rays": 1}
+
+
+def is_cuda(given: Given) -> bool:
+    return "ProjectorId" in given and _look_up(
+        "ProjectorId", given["ProjectorId"], astra.projector.is_cuda, "a 2D projector"
+    )
+
+
+def _look_up(name: str, value: Any, read: Callable[[int], Any], expected: str) -> Any:
+    identifier = checks.integer(name, value, 0, 2**31 - 1)
+    with contextlib.suppress(AstraError):
+        return read(identifier)
+    for read_3d in (astra.data3d.get_geometry, astra.projector3d.volume_geometry):
+        with contextlib.suppress(AstraError):
+            read_3d(identifier)
+            raise InputError(
+                f"{name}: expected {expected}, got a 3D one; astra-mars reconstructs 2D slices, "
+                "so cone beams are not supported, and parallel3d data go in slice by slice"
+            )
+    raise InputError(f"{name}: expected the id of {expected}, got {identifier}, which is not one")
+
+
+def _geometry_of(given: Given, name: str) -> dict[str, Any]:
+    if name not in given:
+        raise InputError(f"{name}: expected the id of a data2d object, got none")
+    return _look_up(name, given[name], astra.data2d.get_geometry, "a data2d object")
+
+
+def _read_geometry(given: Given) -> Geometry:
+    names = "ProjectionDataId", "ReconstructionDataId"
+    rays, grid = (_geometry_of(given, name) for name in names)
+    if "DetectorCount" not in rays or "GridColCount" not in grid:
+        raise InputError(f"expected '-sino' data in {names[0]} and '-vol' data in {names[1]}")
+    if "ProjectorId" in given and not is_cuda(given):  # CUDA takes its geometry from the data
+        for name in names:
+            if not astra.data2d_c.check_compatible(int(given[name]), int(given["ProjectorId"])):
+                raise InputError(f"{name}: expected the projector's geometry, got another")
+    if rays["type"] == "sparse_matrix":  # the matrix places the rays, so any valid scanner serves
+        columns, channels = grid["GridColCount"], rays["DetectorCount"]
+        angles = np.mod(rays["ProjectionAngles"], 2 * np.pi)
+        rays = astra.create_proj_geom("parallel", columns / channels, channels, angles)
+        pixel = (grid["options"]["WindowMaxX"] - grid["options"]["WindowMinX"]) / columns
+        rays["DetectorWidth"] *= pixel
+        half = np.array([-1, 1]) * pixel / 2
+        rows = grid["GridRowCount"]
+        grid = astra.create_vol_geom(rows, columns, *(half * columns), *(half * rows))
+    return Geometry.from_astra(rays, grid)
+
+
+def _project(projector: int, image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    return astra.projector.direct_FP(projector, image, out=np.zeros(shape, np.float32))
+
+
+def _find_kernel(projector: int, geometry: Geometry) -> str | None:
+    """ASTRA does not tell a projector's type, so see which kernel projects noise as it does."""
+    noise = np.random.default_rng(0).standard_normal(geometry.size, np.float32)
+    views = np.argsort(-np.abs(np.sin(2 * geometry.angles) - 0.1))[:3]  # askew, where they differ
+    wanted = _project(projector, noise, geometry.shape)[views] / geometry.pixel
+    errors = {}
+    for kernel in KERNELS:
+        with contextlib.suppress(InputError):  # no such kernel for this geometry
+            rays = Rays(geometry, kernel, 1)
+            with owned(astra.projector, rays.create_projector(views)) as candidate:
+                errors[kernel] = np.std(_project(candidate, noise, wanted.shape) - wanted)
+    best = min(errors, key=errors.__getitem__)
+    return best if errors[best] <= 0.02 * np.std(wanted) else None
+
+
+def _as_matrix(projector: int, geometry: Geometry) -> Any:
+    from scipy.sparse.linalg import LinearOperator
+
+    size, shape = geometry.size, geometry.shape
+
+    def forward(image: np.ndarray) -> np.ndarray:
+        return _project(projector, np.array(image, np.float32).reshape(size), shape)
+
+    def adjoint(sinogram: np.ndarray) -> np.ndarray:
+        source, out = np.array(sinogram, np.float32).reshape(shape), np.zeros(size, np.float32)
+        return astra.projector.direct_BP(projector, source, out=out)
+
+    return LinearOperator((math.prod(shape), math.prod(size)), forward, adjoint, dtype=np.float32)

@@ -1,0 +1,131 @@
+"""The plugin's options, which ASTRA hands over as numbers, lists and ASCII text."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from .. import checks
+from ..errors import InputError
+from ..settings import METHODS
+
+
+class Option(NamedTuple):
+    help: str
+    methods: tuple[str, ...] = METHODS
+    setting: str | None = None  # the option of `reconstruct` that takes the value as it is
+
+
+_LEARNED, _PWLS, _FBP = ("mars", "st"), ("mars", "st", "ep"), ("fbp",)
+
+IDS = ("ProjectorId", "ProjectionDataId", "ReconstructionDataId")
+OPTIONS = {
+    "Model": Option(
+        "A pretrained model (st, mars2, mars3, mars5, mars7) or the path of a model file. "
+        "The path must be ASCII, with no comma or semicolon.",
+        _LEARNED,
+        "model",
+    ),
+    "Strength": Option("0 by default; +1 is smoother and -1 sharper.", METHODS, "strength"),
+    "Beta": Option("The weight of the penalty, in place of the automatic one.", _PWLS, "beta"),
+    "Gamma": Option("The thresholds: a list with one a layer, or one for all.", _LEARNED, "gamma"),
+    "Paper": Option("True for the paper's cost, weights and parameters.", _PWLS, "paper"),
+    "Solver": Option("fast (the default), or lalm for the paper's.", _PWLS, "solver"),
+    "Water": Option("The attenuation of water per unit length; 0.02 by default.", METHODS, "water"),
+    "Incident": Option(
+        "The incident counts: a number, or a list with one for each detector channel. "
+        "The projection data stay line integrals. Without it the noise is estimated.",
+        _PWLS,
+    ),
+    "IncidentId": Option("A data2d id with the incident counts of each ray.", _PWLS),
+    "ElectronicSigma": Option("The standard deviation of the electronic noise, in counts.", _PWLS),
+    "WeightsId": Option("A data2d id with weights that scale the trust in each ray.", _PWLS),
+    "SinogramMaskId": Option("A data2d id. Rays where it is 0 are left out."),
+    "ReconstructionMaskId": Option(
+        "A data2d id. Pixels where it is 0 take no part, and keep their values."
+    ),
+    "MinConstraint": Option(
+        "The lowest value of a pixel; 0 by default, -inf for none.", METHODS, "lower"
+    ),
+    "MaxConstraint": Option("The highest value of a pixel.", METHODS, "upper"),
+    "DetectorSuperSampling": Option("Rays traced for each detector channel.", _PWLS, "rays"),
+    "FilterType": Option("hann (the default) or ram-lak.", _FBP),
+    "FilterD": Option("Where the Hann window ends, as a fraction of Nyquist.", _FBP, "cutoff"),
+    "ShortScan": Option("Has no effect: short scans are found from the angles.", _FBP),
+    "GPUindex": Option("The CUDA device to run on."),
+    "Device": Option("auto, cpu or cuda. By default the projector decides.", METHODS, "device"),
+    "Threads": Option("The most threads to use.", METHODS, "threads"),
+}
+# The names that the same things have in `reconstruct` and `Scan`, and in words.
+_SYNONYMS = {option.setting: name for name, option in OPTIONS.items() if option.setting} | {
+    "incidentcounts": "Incident",
+    "i0": "Incident",
+    "electronicnoise": "ElectronicSigma",
+}
+
+
+def options_of(method: str) -> list[str]:
+    return [name for name, option in OPTIONS.items() if method in option.methods]
+
+
+def describe(summary: str, method: str) -> str:
+    """The text of `astra.plugin.get_help`."""
+    usage = (
+        "Give ProjectionDataId (line integrals), ReconstructionDataId and, if you have one, "
+        "ProjectorId. Any 2D geometry serves. No option is needed."
+    )
+    entries = (
+        textwrap.fill(f"{name:<23}{OPTIONS[name].help}", 88, subsequent_indent=" " * 23)
+        for name in options_of(method)
+    )
+    heading = "Options, in cfg['option']; case and underscores do not matter:"
+    paragraphs = (textwrap.fill(text, 88) for text in (summary, usage, heading))
+    return "\n\n".join([*paragraphs, "\n".join(entries)])
+
+
+def parse(config: Mapping[str, Any], method: str) -> dict[str, Any]:
+    """The ids and options of an algorithm's configuration, under their proper names.
+
+    An option counts beside the ids too, where older scripts put `FilterType`.
+    """
+    known = [*IDS, *options_of(method)]
+    spellings = {name.lower(): name for name in (*IDS, *OPTIONS)} | _SYNONYMS
+    given: dict[str, Any] = {}
+    for key, value in (*config.items(), *config.get("options", {}).items()):
+        if key in ("type", "options"):
+            continue
+        name = spellings.get(key.lower().replace("_", ""), key)
+        if name in OPTIONS and name not in known:
+            raise InputError(f"{name}: {config['type']} has no such option; leave it out")
+        checks.known_names("option", [name], known)
+        if name in given:
+            raise InputError(f"{name}: expected it once, got it again as {key}")
+        if value != "None":
+            given[name] = {"True": True, "False": False}.get(str(value), value)
+    return given
+
+
+def settings_of(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the parsed options that go to the `Reconstructor`, in its terms."""
+    settings = {
+        option.setting: given[name]
+        for name, option in OPTIONS.items()
+        if option.setting and name in given
+    }
+    if "model" in settings:
+        settings["model"] = str(settings["model"])  # a file called 7 arrives as a number
+    if (gpu := checks.integer("GPUindex", given.get("GPUindex", -1), -1, 999)) >= 0:
+        if settings.get("device") == "cpu":
+            raise InputError("GPUindex: expected none with Device cpu; leave one of them out")
+        settings["device"] = f"cuda:{gpu}"
+    window = str(given.get("FilterType", "hann")).lower()
+    if checks.choice("FilterType", window, ("hann", "ram-lak")) == "ram-lak":
+        if settings.get("cutoff", 1) != 1:
+            raise InputError("FilterD: expected it only with FilterType hann, got ram-lak")
+        settings["cutoff"] = 1e6  # a window this wide is flat
+    return settings
+
+
+def in_plugin_terms(message: str) -> str:
+    """An error that starts with a setting's name, with the option's name in its place."""
+    name, colon, rest = message.partition(":")
+    return _SYNONYMS.get(name, name) + colon + rest
