@@ -1,0 +1,70 @@
+"""Simulate a low-dose scan of a real head, reconstruct it, and draw the results."""
+
+import argparse
+import time
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+
+from .. import plots
+from ..errors import InputError
+from ..io.images.load import load_images
+from ..io.outputs import check_output
+from ..reconstruction import Reconstructor
+from ..result import to_hu
+from ..scan import WATER
+from ..simulation import simulate
+from . import console
+from .parser import add_machine_options, given
+
+USAGE = "[-o FOLDER]"
+EXAMPLES = """\
+examples:
+  astra-mars demo
+  astra-mars demo -o tour
+  astra-mars reconstruct tour/demo.scan.npz -o tour/smoother.png --strength 1"""
+
+SLICE = "data/test_files/J2K_pixelrep_mismatch.dcm"  # installed with pydicom
+INCIDENT = 1e4
+WINDOW = (40.0, 400.0)
+ZOOM = np.s_[150:300, 180:330]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("astra-mars-demo"),
+        metavar="FOLDER",
+        help="for the picture and the scan (default: %(default)s)",
+    )
+    add_machine_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    try:
+        args.output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{args.output}: cannot be made a folder: {error.strerror}") from None
+    picture, scan_file = (check_output(args.output / n) for n in ("demo.png", "demo.scan.npz"))
+
+    with resources.as_file(resources.files("pydicom") / SLICE) as path:
+        truth = next(load_images(path))
+    console.log.info("simulating a scan with %g photons a ray", INCIDENT)
+    scan = simulate(truth.attenuation, "mayo", pixel=truth.pixel, incident=INCIDENT)
+    scan.save(scan_file)
+
+    server = Reconstructor(scan.geometry, **given(args, "device", "threads", "cache"))
+    images, rows = {}, {}
+    for name in ("FBP", "EP", "MARS"):
+        start = time.perf_counter()
+        with console.iterations(name) as callback:
+            result = server(scan, method=name.lower(), callback=callback)
+        rmse = np.sqrt(np.mean((result.hu - to_hu(truth.attenuation, WATER)) ** 2))
+        rows[name] = f"RMSE {rmse:5.1f} HU in {time.perf_counter() - start:4.1f} s"
+        images[f"{name}: RMSE {rmse:.1f} HU"] = result.image
+    console.table(rows)
+    figure = plots.compare(images | {"Truth": truth.attenuation}, window=WINDOW, zoom=ZOOM)
+    console.save_figure(figure, picture)

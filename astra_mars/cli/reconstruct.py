@@ -1,0 +1,202 @@
+"""Reconstruct a slice or a volume from a scan."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import plots
+from ..errors import InputError
+from ..io.images.load import find_files, load_images
+from ..io.images.save import check_display, check_image_output, save_image
+from ..io.images.settings import read_settings, write_settings
+from ..io.outputs import check_output
+from ..io.scans import Stack
+from ..model import PRETRAINED
+from ..reconstruction import Reconstructor, reconstruct
+from ..result import Reconstruction
+from ..scan import Scan
+from ..settings import Settings
+from ..volume import reconstruct_volume
+from ..volume.plan import choose, sample
+from . import console
+from .parser import add_machine_options, given
+from .scan_options import add_scan_options, open_from_args
+
+USAGE = "SCAN -o OUT"
+EXAMPLES = """\
+examples:
+  astra-mars reconstruct scan.npz -o image.npy
+  astra-mars reconstruct scan.npz -o image.dcm --strength 1 --report report.png
+  astra-mars reconstruct scan.npz -o image.h5 --paper --model mars3
+  astra-mars reconstruct scan.npz -o again.npy --settings image.h5
+  astra-mars reconstruct tomo.h5 -o volume.tif --slices 100:200
+  astra-mars reconstruct tomo.h5 -o volume.h5 --scheduler tcp://head:8786
+
+A volume that was interrupted resumes when the same command is run again."""
+
+FIGURES = (".png", ".pdf", ".svg")
+_OPTIONS = (
+    *("method", "model", "strength", "paper", "beta", "gamma", "solver", "iterations", "cutoff"),
+    *("water", "device", "threads", "cache"),
+)
+_OF_THE_MACHINE = ("device", "threads", "cache")
+_DEPENDENTS = {  # recorded settings that were chosen to suit another one
+    "method": ("model", "beta", "gamma", "cutoff", "iterations"),
+    "model": ("method", "beta", "gamma"),
+    "paper": ("beta", "gamma", "scale"),
+    "solver": ("iterations",),
+    "device": ("operator",),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scan", type=Path, metavar="SCAN", help="a scan file, or a TIFF folder")
+
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help=".npy, .tif or .h5 (attenuation), .dcm (HU) or .png",
+    )
+    add(
+        "--report",
+        type=Path,
+        metavar="FILE.png",
+        help="draw the result beside FBP, with the convergence and the data residual",
+    )
+    add("--save-settings", type=Path, metavar="FILE.json", help="record every chosen setting")
+    add(
+        "--window",
+        type=float,
+        nargs=2,
+        metavar=("LEVEL", "WIDTH"),
+        help="of pictures and DICOM, in HU (default: by the image)",
+    )
+    add("--water", type=float, metavar="MU", help="attenuation of water per unit length, for HU")
+
+    add = parser.add_argument_group("the method (all automatic by default)").add_argument
+    add("--method", choices=("mars", "st", "ep", "fbp"), help="(default: mars)")
+    add("--model", metavar="NAME|FILE", help=f"{', '.join(PRETRAINED)}, or a file from `learn`")
+    add("--strength", type=float, metavar="S", help="each +1 doubles the smoothing (default: 0)")
+    add("--paper", action="store_true", default=None, help="the paper's cost and parameters")
+    add("--beta", type=float, metavar="B", help="weight of the penalty, in the paper's units")
+    add("--gamma", type=float, nargs="+", metavar="G", help="thresholds in HU, one a layer")
+    add("--solver", choices=("fast", "lalm"), help="lalm is the paper's (default: fast)")
+    add("--iterations", type=int, metavar="N", help="(default: until the image settles)")
+    add("--cutoff", type=float, metavar="F", help="of FBP's Hann window, as a share of Nyquist")
+    add("--init", type=Path, metavar="IMAGE", help="the starting image")
+    add(
+        "--settings",
+        type=Path,
+        metavar="FILE",
+        help="repeat the settings in a .json, .h5, .tif or .dcm output; flags override them",
+    )
+
+    add = parser.add_argument_group("volumes").add_argument
+    add(
+        "--slices",
+        type=_slices,
+        metavar="A:B[:STEP]",
+        help="from slice A to just before B, counted from 0; or one number (default: all)",
+    )
+    add("--spacing", type=float, metavar="D", help="between slices (default: the pixel's width)")
+    add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
+
+    add_machine_options(parser)
+    add_scan_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    display, options = check_display(args.window, args.spacing), _options(args)
+    with open_from_args(args.scan, args) as stack:
+        chosen = choose(args.slices, len(stack))
+        stacked = len(stack) > 1 and not isinstance(args.slices, int)
+        _check_outputs(args, stack, options, (len(chosen),) * stacked + stack.geometry.size)
+        init = _starting_images(args.init, len(chosen), options) if args.init else None
+        if as_volume := stacked or args.scheduler is not None:
+            with console.progress("slices", "slice") as show:
+                settings = reconstruct_volume(
+                    stack,
+                    args.output,
+                    slices=args.slices if len(stack) > 1 else 0,
+                    client=args.scheduler,
+                    init=init,
+                    callback=show,
+                    **display,
+                    **options,
+                )
+        if args.report or not as_volume:  # a volume's middle slice is made again, for its history
+            middle = len(chosen) // 2
+            scan = stack[chosen[middle]]
+            result = _one_slice(stack, scan, init[middle] if init else None, options)
+    if not as_volume:
+        settings = result.settings
+        save_image(result, args.output, **display)
+    console.log.info("wrote %s", args.output)
+    if args.save_settings:
+        write_settings(settings, args.save_settings)
+    if args.report:
+        plain = Reconstructor(scan.geometry, method="fbp", **given(args, *_OF_THE_MACHINE))
+        images = plain(scan).image, plain.project(result.image)
+        figure = plots.report(scan, result, *images, window=display["window"])
+        console.save_figure(figure, args.report)
+
+
+def _options(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags, over those recorded settings that still apply beside them."""
+    recorded, flags = read_settings(args.settings) if args.settings else {}, given(args, *_OPTIONS)
+    stale = set(_OF_THE_MACHINE)
+    for name, dependents in _DEPENDENTS.items():
+        if name in flags and flags[name] != recorded.get(name):
+            stale.update(dependents)
+    options = {name: value for name, value in recorded.items() if name not in stale} | flags
+    Settings().replace(**options)  # refuses bad values before any scan is read
+    return options
+
+
+def _one_slice(stack: Stack, scan: Scan, init: Any, options: dict[str, Any]) -> Reconstruction:
+    with console.iterations("iterations", options.get("iterations")) as callback:
+        if len(stack) == 1:
+            return reconstruct(scan, init=init, callback=callback, **options)
+        server = Reconstructor(stack.geometry, **options)
+        return server(scan, init=init, callback=callback, **server.calibrate(sample(stack)))
+
+
+def _slices(text: str) -> int | slice:
+    try:
+        if ":" not in text:
+            return int(text)
+        return slice(*(int(part) if part.strip() else None for part in text.split(":")))
+    except (TypeError, ValueError):
+        message = f"expected a number, A:B or A:B:STEP, got {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
+
+
+def _check_outputs(
+    args: argparse.Namespace, stack: Stack, options: dict[str, Any], shape: tuple[int, ...]
+) -> None:
+    inputs = [*stack.files, *find_files(filter(None, (args.init, args.settings)))]
+    if (model := options.get("model")) and str(model).lower() not in PRETRAINED:
+        inputs.append(Path(str(model)))
+    # A volume checks the free space itself, as part of it may be on disk already.
+    check_image_output(args.output, shape, inputs, space=len(shape) == 2)
+    if args.report:
+        check_output(args.report, FIGURES, inputs=inputs)
+        if args.report.resolve() == args.output.resolve():
+            raise InputError(f"{args.report}: the report and the image need different names")
+    if args.save_settings:
+        check_output(args.save_settings, [".json"], inputs=inputs)
+
+
+def _starting_images(path: Path, count: int, options: dict[str, Any]) -> list[np.ndarray]:
+    images = list(load_images(path, water=options.get("water")))
+    if len(images) != count:
+        raise InputError(f"--init: expected {count} slices in {path}, got {len(images)}")
+    if images[0].unit == "grey":
+        raise InputError(f"--init: expected attenuation or HU in {path}, got grey levels")
+    return [image.attenuation for image in images]

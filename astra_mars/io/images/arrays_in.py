@@ -1,0 +1,80 @@
+"""Images in general formats: TIFF, PNG, NumPy, MATLAB and HDF5."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Lazy, format_of, main_array, open_arrays
+from .hdf5 import is_ours
+from .source import NotAnImage, Source, check_shape
+
+log = logging.getLogger(__name__)
+
+_MM = {"mm": 1.0, "cm": 10.0, "micron": 1e-3, "um": 1e-3, "µm": 1e-3, r"\u00B5m": 1e-3, "nm": 1e-6}
+
+
+@contextlib.contextmanager
+def open_array(path: Path) -> Iterator[Source]:
+    with contextlib.ExitStack() as closing:
+        arrays, kind = open_arrays(path, closing), format_of(path)
+        name = main_array(path, arrays, 2, "save the image on its own")
+        values = arrays[name].reshape(*check_shape(arrays[name].shape))
+        stated = {"TIFF": _tiff_header, "HDF5": _hdf5_header}.get(kind, lambda _: {})(path)
+        if values.ndim == 2:
+            values = values.reshape(1, *values.shape)
+        elif not stated and kind != "TIFF" and _slices_last(values, kind):
+            log.info("%s: the last of its axes %s is taken to count slices", path, values.shape)
+            values = values.transpose(2, 0, 1)
+        check_shape(values.shape)
+        yield Source(values.shape[0], lambda index: values.part(index, index + 1)[0], **stated)
+
+
+def _slices_last(values: Lazy, kind: str) -> bool:
+    """Images are mostly square. Failing that, each language has its custom."""
+    first, middle, last = values.shape
+    return first == middle if (first == middle) != (middle == last) else kind == "MATLAB"
+
+
+def _tiff_header(path: Path) -> dict[str, Any]:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        page = tiff.pages.first
+        # A resolution in inches is for printing, and says nothing of the object.
+        unit = (tiff.imagej_metadata or {}).get("unit", "cm" if page.resolutionunit == 3 else None)
+        ours = page.software.startswith("astra-mars")
+        across = page.resolution[0]
+        pixel = _MM[unit] / across if unit in _MM and across else None
+    return {"pixel": pixel, "unit": "attenuation" if ours else None}
+
+
+def _hdf5_header(path: Path) -> dict[str, Any]:
+    import h5py
+
+    with h5py.File(path) as file:
+        if not is_ours(file):
+            return {}
+        return {"pixel": float(file["image"].attrs["voxel"][2]), "unit": "attenuation"}
+
+
+@contextlib.contextmanager
+def open_png(path: Path) -> Iterator[Source]:
+    from PIL import Image
+
+    with Image.open(path, formats=["PNG"]) as picture:
+        check_shape(picture.size)
+        grey = picture.mode in ("1", "L", "I", "I;16")
+        values = np.asarray(picture if grey else picture.convert("RGB"))
+    if not grey:
+        if np.ptp(values, axis=2).any():
+            raise NotAnImage("expected a grey image, got one in colour; save it in grey")
+        values = values[..., 0]
+    yield Source(1, lambda _: values)
+
+
+OPENERS = dict.fromkeys((".tif", ".tiff", ".npy", ".mat", ".h5", ".hdf5"), open_array)
+OPENERS[".png"] = open_png

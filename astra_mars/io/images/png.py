@@ -1,0 +1,43 @@
+"""8-bit pictures through a window. The slices of a stack lie side by side."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ...result import to_hu
+from .labelled import SOFTWARE, Labelled, Window
+from .units import typical
+
+MAX_PIXELS = 2**26
+SOFT_TISSUE = (40.0, 400.0)
+
+
+def auto_window(image: np.ndarray, water: float) -> Window:
+    """Soft tissue for an object that is mostly like water, and otherwise its whole range."""
+    values = image[np.isfinite(image)]
+    if not values.size or 0.85 < typical(values) / water < 1.15:
+        return SOFT_TISSUE
+    low, high = np.percentile(values, [0.5, 99.9]).astype(float)
+    if high <= low:
+        low, high = float(values.min()), float(values.max())
+    return 1000 * ((low + high) / 2 / water - 1), 1000 * (high - low) / water or 1.0
+
+
+def write(image: Labelled, path: Path) -> None:
+    from PIL import Image, PngImagePlugin
+
+    level, width = image.window or auto_window(
+        np.stack([values[::2, ::2] for values in image]), image.water
+    )
+    across = math.ceil(math.sqrt(len(image)))
+    rows, columns = image.geometry.size
+    sheet = Image.new("L", (across * columns, math.ceil(len(image) / across) * rows))
+    for index, values in enumerate(image):
+        shade = np.nan_to_num((to_hu(values, image.water) - level) / width + 0.5).clip(0, 1)
+        tile = Image.fromarray(np.rint(255 * shade).astype(np.uint8))
+        sheet.paste(tile, (index % across * columns, index // across * rows))
+    text = PngImagePlugin.PngInfo()
+    text.add_text("Software", SOFTWARE)
+    text.add_text("Comment", f"level {level:g} HU, width {width:g} HU")
+    sheet.save(path, "PNG", pnginfo=text)

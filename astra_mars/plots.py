@@ -1,0 +1,143 @@
+"""Figures of results and models. Each is a Matplotlib `Figure` that pyplot knows nothing of."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .io.images.labelled import Window
+from .io.images.png import auto_window
+from .result import Reconstruction, to_hu
+from .scan import WATER, Scan
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from .model import Model
+
+__all__ = ["compare", "report", "residuals", "transforms"]
+
+_PANEL = 4.0  # inches
+
+
+def compare(
+    images: Mapping[str, np.ndarray],
+    *,
+    water: float = WATER,
+    window: Window | None = None,
+    zoom: tuple[slice, slice] | None = None,
+) -> "Figure":
+    """Attenuation images side by side under their titles, through one window.
+
+    `zoom` is the rows and columns of a region that a second row shows enlarged.
+    """
+    from matplotlib.patches import Rectangle
+
+    window = window or auto_window(np.asarray(list(images.values())[-1]), water)
+    figure = _figure(len(images), 2.1 if zoom else 1.1, facecolor="black")
+    grid = figure.subplots(2 if zoom else 1, len(images), squeeze=False)
+    for column, (title, image) in zip(grid.T, images.items(), strict=True):
+        hu = to_hu(np.asarray(image), water)
+        _show(column[0], hu, window)
+        column[0].set_title(title, color="white", fontsize=15, parse_math=False)
+        if zoom:
+            rows, columns = (range(n)[part] for n, part in zip(hu.shape, zoom, strict=True))
+            corner = columns.start - 0.5, rows.start - 0.5
+            column[0].add_patch(Rectangle(corner, len(columns), len(rows), fill=False, ec="gold"))
+            _show(column[1], hu[zoom], window)
+    return figure
+
+
+def report(
+    scan: Scan,
+    result: Reconstruction,
+    fbp: np.ndarray,
+    projection: np.ndarray,
+    *,
+    window: Window | None = None,
+) -> "Figure":
+    """One slice's result beside its FBP image, the convergence, and the data residual.
+
+    `projection` is the result's sinogram, from `Reconstructor.project`.
+    """
+    water = result.settings["water"]
+    level, width = window or auto_window(result.image, water)
+    figure = _figure(2.8, 2.4)
+    (left, right), (curve, misfit) = figure.subplots(2, 2, height_ratios=(3, 2))
+    method = str(result.settings.get("method", "result")).upper()
+    for axes, title, image in ((left, "FBP", fbp), (right, method, result.image)):
+        shown = _show(axes, to_hu(image, water), (level, width), result.geometry.aspect)
+        axes.set_title(title)
+    figure.colorbar(shown, ax=right, shrink=0.8, label=f"HU, with water at {water:.3g}")
+    _convergence(curve, result)
+
+    residual = np.ma.array(scan.line_integrals() - projection, mask=~scan.usable())
+    limit = float(np.percentile(np.abs(residual.compressed()), 99)) or 1.0
+    shown = misfit.imshow(residual, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+    rms = math.sqrt(np.mean(residual**2))
+    misfit.set(title=f"Data residual, RMS {rms:.3g}", xlabel="channel", ylabel="view")
+    misfit.set_facecolor("black")  # readings with no weight
+    figure.colorbar(shown, ax=misfit, label="line integral, measured less projected")
+    return figure
+
+
+def transforms(model: "Model") -> "Figure":
+    """Each layer's filters as tiles, every tile stretched to its own range."""
+    patch = model.patch
+    figure, panels = _panels(model.layers)
+    for layer, (axes, rows) in enumerate(zip(panels, model.transforms, strict=True), 1):
+        tiles = (rows / np.abs(rows).max(1, keepdims=True)).reshape((patch,) * 4)
+        framed = np.pad(tiles, [(0, 0), (0, 0), (0, 1), (0, 1)], constant_values=np.nan)
+        sheet = framed.swapaxes(1, 2).reshape(patch * (patch + 1), -1)[:-1, :-1]
+        _show(axes, sheet, (0, 2), interpolation="nearest")
+        axes.set_title(f"Layer {layer}")
+    return figure
+
+
+def residuals(model: "Model", image: Any, *, water: float = WATER) -> "Figure":
+    """What each layer is given of an attenuation image: all of it, and then what is left."""
+    figure, panels = _panels(model.layers)
+    layers = model.residual_images(np.asarray(image), water=water)
+    for layer, (axes, values) in enumerate(zip(panels, layers, strict=True), 1):
+        low, high = np.percentile(values, [0.5, 99.5])
+        shown = _show(axes, values, ((low + high) / 2, high - low or 1.0))
+        axes.set_title(f"Layer {layer}")
+        figure.colorbar(shown, ax=axes, shrink=0.7)
+    return figure
+
+
+def _convergence(axes: "Axes", result: Reconstruction) -> None:
+    if not result.history:
+        axes.text(0.5, 0.5, "No iterations", ha="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return
+    iteration, cost, change, seconds = np.array(result.history).T
+    axes.plot(iteration, cost, ".-", markersize=3)
+    axes.set(xlabel="iteration", title=f"Stopped after {seconds[-1]:.1f} s: {result.stopped}")
+    axes.set_ylabel("cost", color="C0")
+    if (change > 0).any():
+        twin = axes.twinx()
+        twin.semilogy(iteration, change, ".-", color="C1", markersize=3)
+        twin.set_ylabel("RMS step, in thousandths of the scale", color="C1")
+
+
+def _figure(across: float, down: float, **style: Any) -> "Figure":
+    from matplotlib.figure import Figure
+
+    return Figure((_PANEL * across, _PANEL * down), dpi=110, layout="constrained", **style)
+
+
+def _panels(count: int) -> tuple["Figure", list["Axes"]]:
+    down = math.ceil(count / 5)
+    across = math.ceil(count / down)
+    figure = _figure(across, 1.08 * down)
+    return figure, [figure.add_subplot(down, across, k + 1) for k in range(count)]
+
+
+def _show(axes: "Axes", values: np.ndarray, window: Window, aspect: float = 1, **style: Any) -> Any:
+    level, width = window
+    axes.set_axis_off()
+    low, high = level - width / 2, level + width / 2
+    return axes.imshow(values, cmap="gray", vmin=low, vmax=high, aspect=aspect, **style)

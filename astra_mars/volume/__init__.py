@@ -1,0 +1,5 @@
+"""Whole volumes, on one machine or a Dask cluster, with a checkpoint. See `docs/volumes.md`."""
+
+from .run import BadSlices, reconstruct_volume
+
+__all__ = ["BadSlices", "reconstruct_volume"]

@@ -1,0 +1,115 @@
+"""Which slices a volume takes, which of them stand for the rest, and what identifies the work."""
+
+import dataclasses
+import hashlib
+from typing import Any, Protocol
+
+import numpy as np
+
+from .. import checks
+from ..errors import InputError
+from ..geometry import Geometry
+from ..model import load_model
+from ..scan import Scan
+from ..settings import Settings
+from ..version import __version__
+
+_CANDIDATES = 16
+_SAMPLE = 5
+_HARMLESS = ("threads", "cache", "model")  # they do not change the image; a model goes by content
+
+
+class Slices(Protocol):
+    """A stack that gives one slice's scan at a time."""
+
+    @property
+    def geometry(self) -> Geometry: ...
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: int) -> Scan: ...
+
+
+class InMemory:
+    """A whole `Scan` as `Slices`."""
+
+    def __init__(self, scan: Scan) -> None:
+        self._scan, self.geometry = scan, scan.geometry
+
+    def __len__(self) -> int:
+        return self._scan.slices
+
+    def __getitem__(self, index: int) -> Scan:
+        return self._scan.slice(index)
+
+
+def choose(slices: int | slice | range | None, count: int) -> range:
+    """The slices asked for, out of `count`. A range that runs off the stack is refused."""
+    if slices is None:
+        return range(count)
+    if not isinstance(slices, slice | range):
+        index = checks.integer("slices", slices, -count, count - 1) % count
+        return range(index, index + 1)
+    start, stop = (
+        None if end is None else checks.integer("slices", end, -count, count)
+        for end in (slices.start, slices.stop)
+    )
+    step = 1 if slices.step is None else checks.integer("the step of slices", slices.step)
+    if not (chosen := range(count)[start:stop:step]):
+        raise InputError(f"slices: expected some of 0:{count}, got {chosen.start}:{chosen.stop}")
+    return chosen
+
+
+def sample(stack: Slices) -> list[Scan]:
+    """A few slices that hold the object, from the whole stack so that its parts come out alike."""
+    count = min(len(stack), _CANDIDATES)
+    contrast, refusal = {}, None
+    for index in ((2 * k + 1) * len(stack) // (2 * count) for k in range(count)):
+        try:
+            scan = stack[index]
+        except InputError as error:
+            refusal = error
+        else:
+            if (usable := scan.usable()).any():
+                contrast[index] = _contrast(scan.line_integrals(), usable)
+    if not contrast:
+        raise refusal or InputError(f"expected usable readings, got none in {count} slices tried")
+    most = max(contrast.values())
+    solid = [index for index, value in contrast.items() if value >= 0.25 * most]
+    count = min(len(solid), _SAMPLE)
+    return [stack[solid[(2 * k + 1) * len(solid) // (2 * count)]] for k in range(count)]
+
+
+def _contrast(sinogram: np.ndarray, usable: np.ndarray) -> float:
+    """The size of the mean view. Noise averages out of it, so air gives nearly nothing."""
+    profile = sinogram.sum(0) / np.maximum(usable.sum(0), 1)
+    return float(np.abs(profile).mean())
+
+
+def job_key(geometry: Geometry, chosen: range, settings: Settings, shared: dict[str, Any]) -> str:
+    """Stands for all that shapes a slice, but for its own readings."""
+    # The last digits of an estimate may differ on the machine that resumes.
+    options = settings.as_dict() | {name: f"{value:.5g}" for name, value in shared.items()}
+    parts = [__version__, chosen, *_fields(geometry)]
+    parts += [item for item in options.items() if item[0] not in _HARMLESS]
+    if settings.model is not None:
+        model = load_model(settings.model)
+        parts += [model.transforms, model.thresholds, model.record]
+    return _digest(parts)
+
+
+def slice_key(scan: Scan, init: np.ndarray | None) -> str:
+    """Stands for one slice's input. By content, so a file may be copied, touched or repaired."""
+    return _digest([*(v for v in _fields(scan) if not isinstance(v, Geometry)), init])
+
+
+def _fields(value: Any) -> list[Any]:
+    return [getattr(value, field.name) for field in dataclasses.fields(value)]
+
+
+def _digest(parts: list[Any]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(np.ascontiguousarray(part).data)
+            part = part.shape
+        digest.update(f"{part!r};".encode())
+    return digest.hexdigest()[:20]

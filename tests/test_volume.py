@@ -1,0 +1,201 @@
+import os
+import shutil
+import tracemalloc
+from pathlib import Path
+
+import astra
+import numpy as np
+import pytest
+from small_stacks import GEOMETRY, QUICK, SIDE, phantom, stack
+
+import astra_mars as am
+from astra_mars.volume import BadSlices, plan
+from astra_mars.volume.checkpoint import Checkpoint, claim
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return stack(6)
+
+
+@pytest.fixture(scope="module")
+def whole(scan, tmp_path_factory):
+    path = tmp_path_factory.mktemp("whole") / "whole.npy"
+    am.reconstruct_volume(scan, path, **QUICK)
+    return np.load(path)
+
+
+def interrupt(scan, output, after, **options):
+    with pytest.raises(am.Cancelled) as stop:
+        am.reconstruct_volume(scan, output, callback=lambda n, _: n == after, **QUICK | options)
+    assert f"{after} of" in stop.value.__notes__[0] and not os.path.exists(output)
+
+
+def finish(scan, output, **options):
+    """Run to the end, and give the number of slices that were done already."""
+    counts = []
+    am.reconstruct_volume(scan, output, callback=lambda n, _: counts.append(n), **QUICK | options)
+    return counts[0]
+
+
+def test_the_shared_settings_repeat_any_slice(scan):
+    settings = am.reconstruct_volume(scan, "v.npy", iterations=3)
+    volume = np.load("v.npy")
+    assert volume.shape == (6, SIDE, SIDE) and os.listdir() == ["v.npy"]
+    for k in (0, 5):
+        np.testing.assert_allclose(
+            am.reconstruct(scan.slice(k), **settings).image, volume[k], 0, 2e-6
+        )
+        assert np.abs(volume[k] - phantom(k)).mean() < 1e-3
+
+
+@pytest.mark.parametrize("slices", [slice(1, 3), slice(-2, None), range(0, 6, 4), 4, -1])
+def test_a_part_is_the_same_as_in_the_whole(scan, whole, slices):
+    am.reconstruct_volume(scan, "v.npy", slices=slices, **QUICK)
+    np.testing.assert_allclose(np.load("v.npy"), whole[slices], atol=2e-6, strict=True)
+
+
+@pytest.mark.parametrize("slices", [6, slice(3, 3), slice(0, 7), slice(4, 1, -1), "a"])
+def test_slices_off_the_stack_are_refused(scan, slices):
+    with pytest.raises(am.InputError, match="slices"):
+        am.reconstruct_volume(scan, "v.npy", slices=slices)
+    assert not os.listdir()
+
+
+@pytest.mark.parametrize("name", ["v.npy", "v.h5", "v.tif", "v.dcm", "v"])
+def test_a_resumed_run_is_the_same_in_every_format(scan, whole, name):
+    interrupt(scan, name, 2)
+    assert finish(scan, name, threads=1) == 2
+    volume = [image.attenuation for image in am.load_images(name)]
+    np.testing.assert_allclose(volume, whole, atol=1.1e-5 if name in ("v.dcm", "v") else 2e-6)
+    assert os.listdir() == [name]
+
+
+def test_damage_to_a_checkpoint_costs_only_the_slices_that_it_hit(scan, whole):
+    interrupt(scan, "v.npy", 4)
+    pixels, journal = (next(Path("v.npy.checkpoint").glob(p)) for p in ("*.npy", "*.jsonl"))
+    with open(pixels, "r+b") as file:
+        file.seek(2000)
+        file.write(b"noise")
+    journal.write_bytes(journal.read_bytes()[:-9])
+    assert finish(scan, "v.npy") == 2
+    np.testing.assert_allclose(np.load("v.npy"), whole, atol=2e-6)
+
+
+def test_other_settings_are_not_mixed_in_and_do_not_destroy_the_work(scan):
+    interrupt(scan, "v.npy", 4)
+    interrupt(scan, "v.npy", 1, strength=2)
+    interrupt(scan.replace(geometry=GEOMETRY.replace(offset=0.5)), "v.npy", 1)
+    assert finish(scan, "v.npy") == 4
+
+
+def test_other_readings_and_another_model_under_the_same_name_are_not_mixed_in(scan):
+    am.load_model("st").save("m.npz")
+    interrupt(scan, "v.npy", 3, method="mars", model="m.npz")
+    am.load_model("mars2").save("m.npz")
+    assert finish(scan, "v.npy", method="mars", model="m.npz") == 0
+
+    interrupt(scan, "w.npy", 3)
+    counts = scan.counts.copy()
+    counts[2, 5, 20] += 1
+    assert finish(scan.replace(counts=counts), "w.npy") in (0, 2)
+
+
+def test_the_first_checkpoint_format_still_opens():
+    folder = shutil.copytree(Path(__file__).parent / "data" / "checkpoint_v1", "kept")
+    store = Checkpoint(Path(folder), "job", (3, 2, 2))
+    store.recover(str)
+    assert (store.done, store.settings) == ({0, 2}, {"method": "ep"})
+    np.testing.assert_array_equal(store[2], [[2, 3], [4, 5]])
+
+
+def test_a_bad_slice_is_named_and_the_others_are_kept(scan, whole):
+    counts = scan.counts.copy()
+    counts[2] = np.nan
+    for _ in range(2):
+        with pytest.raises(BadSlices, match="slice 2 failed") as bad:
+            finish(scan.replace(counts=counts), "v.npy", slices=slice(1, 5))
+    kept = np.load(bad.value.path)
+    assert list(bad.value.failures) == [2] and not os.path.exists("v.npy")
+    assert np.isnan(kept[1]).all() and np.abs(kept[[0, 2, 3]] - whole[[1, 3, 4]]).max() < 2e-4
+
+
+def test_slices_of_air_do_no_harm(scan, whole):
+    air = [am.simulate(0 * phantom(), GEOMETRY, seed=k).counts for k in range(5)]
+    padded = scan.replace(counts=np.concat([air, scan.counts, air]))
+    assert all(s.line_integrals().max() > 1 for s in plan.sample(plan.InMemory(padded)))
+    finish(padded, "v.npy")
+    volume = np.load("v.npy")
+    np.testing.assert_allclose(volume[5:11], whole, atol=2e-6)
+    assert np.abs(volume[:5]).max() < 1e-3
+
+
+def test_starting_images_are_used(scan, whole):
+    finish(scan, "v.npy", slices=slice(2), init=np.zeros((2, SIDE, SIDE)))
+    assert np.abs(np.load("v.npy") - whole[:2]).max() > 1e-4
+
+
+def test_two_runs_cannot_write_one_volume_and_other_folders_are_left_alone(scan):
+    with claim(Path("v.npy")), pytest.raises(am.InputError, match="another run"):
+        finish(scan, "v.npy")
+    os.makedirs("w.npy.checkpoint/mine")
+    with pytest.raises(am.InputError, match="other files"):
+        finish(scan, "w.npy")
+
+
+@pytest.mark.parametrize("name", ["v.npy", "v.tif", "v.h5"])
+def test_memory_does_not_grow_with_the_slices(name):
+    class Endless(plan.InMemory):
+        def __len__(self):
+            return slices
+
+        def __getitem__(self, index):
+            return self._scan
+
+    source = Endless(stack(1).replace(geometry=GEOMETRY.replace(size=(128, 128), pixel=1)))
+    peaks = {}
+    for slices in (2, 10, 60):
+        tracemalloc.start()
+        am.reconstruct_volume(source, name, method="fbp")
+        peaks[slices] = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peaks[60] - peaks[10] < 10 * 4 * 128**2
+
+
+def astra_3d(vectors):
+    """A rod that leans, in a window off the axis, and its projections as ASTRA defines them."""
+    volume = astra.create_vol_geom(24, 32, 3, -12, 20, -16, 8, -3, 3)
+    rays = astra.create_proj_geom("parallel3d", 1, 2, 3, 64, np.linspace(0, np.pi, 60, False))
+    rows = astra.geom_2vec(rays)["Vectors"]
+    centres = np.array([(8.5, -6.5), (9.5, -5.5), (10.5, -4.5)])
+    away = (centres @ rows[:, 6:8].T)[..., None] - (np.arange(64) - 31.5)
+    sinogram = 0.04 * np.sqrt(np.maximum(9 - away**2, 0))
+    return astra.geom_2vec(rays) if vectors else rays, volume, sinogram
+
+
+@pytest.mark.parametrize("vectors", [False, True])
+def test_parallel3d_gives_the_volume_as_astra_lays_it_out(vectors):
+    am.reconstruct_volume(astra_3d(vectors), "v.npy", method="ep", iterations=10)
+    for k, image in enumerate(np.load("v.npy")):
+        rod = np.argwhere(image > 0.01).mean(0)
+        np.testing.assert_allclose(rod, (9 + k, 20 + k), atol=0.3)
+        assert image[9 + k, 20 + k] == pytest.approx(0.02, rel=0.15)
+
+
+def test_slices_that_are_not_independent_are_refused():
+    rays, volume, sinogram = astra_3d(True)
+    tilted = rays | {"Vectors": rays["Vectors"] + np.eye(12)[2] / 10}
+    cone = astra.create_proj_geom("cone", 1, 2, 3, 64, np.arange(60) / 10, 100, 100)
+    for cause, scan in {
+        "tilted": (tilted, volume, sinogram),
+        "cone": (cone, volume, sinogram),
+        "one slice a row": (rays, astra.create_vol_geom(24, 32, 3), sinogram),
+        "3 detector rows": (rays, volume, sinogram[:2]),
+    }.items():
+        with pytest.raises(am.InputError, match=cause):
+            am.reconstruct_volume(scan, "v.npy")

@@ -1,0 +1,103 @@
+"""Real worker processes, on the loopback address, which cannot see the client's folder."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from small_stacks import stack
+
+import astra_mars as am
+from astra_mars.cli import main
+from astra_mars.volume import cluster as feeding
+
+distributed = pytest.importorskip("distributed")
+
+OPTIONS = {"model": "mine.npz", "iterations": 3}
+TENTH_OF_A_HU = 2e-6
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    scheduler = distributed.LocalCluster(
+        n_workers=0, processes=True, host="127.0.0.1", dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )  # fmt: skip
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler.scheduler_address]
+    command += ["--host", "127.0.0.1", "--no-dashboard", "--no-nanny"]
+    command += ["--dashboard-address", "127.0.0.1:0", "--nthreads"]
+    workers = [
+        subprocess.Popen([*command, threads], cwd=tmp_path_factory.mktemp("worker"))
+        for threads in "12"
+    ]
+    try:
+        with scheduler, distributed.Client(scheduler, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            yield client, workers
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.wait()
+
+
+@pytest.fixture
+def local(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    am.load_model("mars2").save("mine.npz")
+    stack(16).save("scan.npz")
+    settings = am.reconstruct_volume("scan.npz", "local.npy", **OPTIONS)
+    return np.load("local.npy"), settings
+
+
+def test_the_command_gives_the_local_volume(cluster, local):
+    address = cluster[0].scheduler.address
+    flags = f"--model mine.npz --iterations 3 --scheduler {address}"
+    assert main(f"reconstruct scan.npz -o far.npy {flags}".split()) == 0
+    np.testing.assert_allclose(np.load("far.npy"), local[0], atol=TENTH_OF_A_HU)
+
+
+def test_a_local_run_resumes_on_a_cluster_with_bounded_work_in_flight(cluster, local, monkeypatch):
+    with pytest.raises(am.Cancelled):
+        am.reconstruct_volume("scan.npz", "far.npy", callback=lambda n, _: n == 2, **OPTIONS)
+    sent, ahead = [], []
+
+    def singly(tasks, size):
+        for task in tasks:
+            sent.append(task.position)
+            yield [task]
+
+    monkeypatch.setattr(feeding, "batches", singly)
+    settings = am.reconstruct_volume(
+        "scan.npz",
+        "far.npy",
+        client=cluster[0],
+        callback=lambda done, _: ahead.append(len(sent) + 2 - done),
+        **OPTIONS,
+    )
+    assert sent == list(range(2, 16)) and max(ahead) <= 2 * 3
+    assert settings["model"] == "mine.npz" and cluster[0].status == "running"
+    np.testing.assert_allclose(np.load("far.npy"), local[0], atol=TENTH_OF_A_HU)
+
+
+def test_a_worker_s_refusal_reaches_the_caller(cluster, local):
+    with pytest.raises(am.InputError, match="iterations"):
+        am.reconstruct_volume("scan.npz", "far.npy", client=cluster[0], iterations=-1)
+    assert not os.path.exists("far.npy.checkpoint")
+
+
+def test_the_volume_is_whole_though_a_worker_is_killed(cluster, local):
+    client, workers = cluster
+
+    def kill(done, total):
+        if done == 1:
+            workers[1].kill()
+
+    am.reconstruct_volume("scan.npz", "far.npy", client=client, callback=kill, **OPTIONS)
+    assert workers[1].wait() != 0
+    np.testing.assert_allclose(np.load("far.npy"), local[0], atol=TENTH_OF_A_HU)
+
+
+def test_a_wrong_address_is_refused(local):
+    with pytest.raises(am.InputError, match="dask scheduler"):
+        am.reconstruct_volume("scan.npz", "far.npy", client="nonsense://127.0.0.1")
