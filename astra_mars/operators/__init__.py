@@ -10,7 +10,7 @@ from ..runtime.threads import Workers
 from .cuda import CudaOperator
 from .direct import DirectOperator
 from .packing import packed_matrix
-from .protocol import Operator, as_linear_operator, majorizer
+from .protocol import Operator, Stretched, as_linear_operator, majorizer
 from .rays import Rays
 from .replay import ReplayOperator
 
@@ -37,12 +37,23 @@ def make_operator(
     `poll` is called during a long set-up, and may raise to end it.
     """
     traced, workers = Rays(geometry, kernel, rays), workers or Workers()
+    # ASTRA drops weights from its matrix for the distance-driven kernel.
+    replayable = kernel != "distance_driven"
+    operator: Operator
     if path == "cuda" or (path is None and device is not None and device.gpu is not None):
-        return CudaOperator(traced, device or Device.find("cuda"))
-    if path != "astra" and (packed := packed_matrix(traced, memory * 2**30, workers, cache, poll)):
-        return ReplayOperator(geometry, packed, workers)
-    if path == "matrix":
-        raise InputError(
-            f"operator: the matrix needs more than memory={memory:g} GiB; raise it, or use astra"
-        )
-    return DirectOperator(traced, workers)
+        operator = CudaOperator(traced, device := device or Device.find("cuda"))
+    elif (
+        path != "astra"
+        and replayable
+        and (packed := packed_matrix(traced, memory * 2**30, workers, cache, poll))
+    ):
+        operator, device = ReplayOperator(geometry, packed, workers), None
+    elif path == "matrix":
+        cause = f"needs more than memory={memory:g} GiB" if replayable else f"has no {kernel}"
+        raise InputError(f"operator: the matrix {cause}; change that, or use astra")
+    else:
+        operator, device = DirectOperator(traced, workers), None
+    if traced.stretch is None:
+        return operator
+    with (device := device or Device()).use():
+        return Stretched(operator, device.put(traced.stretch))

@@ -46,23 +46,23 @@ def packed_matrix(
 ) -> Packed | None:
     """The matrix from the cache or from ASTRA; None if it would take over `budget` bytes."""
     geometry = rays.geometry
-    if rays.entries() * geometry.views / 8 * BYTES_PER_ENTRY > budget:
+    most_rays = budget / BYTES_PER_ENTRY / rays.entries() * geometry.channels
+    if geometry.views * geometry.channels / 8 > most_rays:  # even with all eight moves
         return None
     name = cache.key(
         _LAYOUT,
         astra.__version__,
         (geometry.beam, geometry.size, rays.kernel, rays.cells),
-        np.float32([geometry.aspect, *np.divide(geometry.centre, geometry.pixel)]),
+        np.array([geometry.aspect, *np.divide(geometry.centre, geometry.pixel)], np.float32),
         rays.vectors.astype(np.float32),
         *(getattr(rays.binning, part) for part in ("data", "indices", "indptr")),
     )
     if cached and (arrays := cache.load(name)):
-        return Packed(**arrays)
+        return Packed(**arrays) if arrays["blocks"][-1] <= most_rays else None
     symmetry = find_symmetry(rays)
-    entries = rays.entries() * symmetry.stored.sum() / geometry.channels
-    if entries * BYTES_PER_ENTRY > budget:
+    if (stored := symmetry.stored.sum()) > most_rays:
         return None
-    if entries > 10 * _BLOCK_ENTRIES:
+    if rays.entries() * stored / geometry.channels > 10 * _BLOCK_ENTRIES:
         log.info("preparing the projector for this geometry; later runs reuse it from the cache")
     packed = _build(rays, symmetry, workers, poll)
     if cached:
@@ -75,6 +75,7 @@ def _build(rays: Rays, symmetry: Symmetry, workers: Workers, poll: Callable[[], 
     views = len(symmetry.views)
     count = min(views, max(24, math.ceil(views * rays.entries() / _BLOCK_ENTRIES)))
     band = max(8, min(32, rows // 16))  # rows; eight lanes of a band then fit the L2 cache
+    band = min(band, 2**16 // columns)  # a step has 16 bits
     stored = [symmetry.stored[block::count].ravel() for block in range(count)]
     starts = np.cumsum([0, *map(np.count_nonzero, stored)])
 

@@ -53,6 +53,24 @@ def as_linear_operator(operator: Operator, device: Device | None = None) -> Any:
     )
 
 
+class Stretched:
+    """An operator with a gain for each reading."""
+
+    def __init__(self, operator: Any, gains: Array) -> None:
+        self._operator, self._gains = operator, gains
+        self.name, self.size, self.shape = operator.name, operator.size, operator.shape
+
+    def forward(self, image: Array) -> Array:
+        return self._gains * self._operator.forward(image)
+
+    def adjoint(self, sinogram: Array) -> Array:
+        return self._operator.adjoint(self._gains * sinogram)
+
+    def subsets(self, count: int) -> Sequence[tuple[np.ndarray, Operator]]:
+        parts = self._operator.subsets(count)
+        return [(views, Stretched(part, self._gains[views])) for views, part in parts]
+
+
 class MatrixOperator:
     """A user's own `LinearOperator`, sparse matrix or array, times `gain`."""
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 _TURN = 2 * np.pi
+_WIDE = np.radians(30)  # a gap between views that is a hole, unless they are all far apart
 
 
 def ray_weights(angles: np.ndarray, fan: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -32,13 +33,21 @@ def _spans(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         angles.round(6) % round(_TURN, 6), return_inverse=True, return_counts=True
     )
     gaps = np.diff(unique, append=unique[0] + _TURN)
-    usual = min(np.quantile(gaps, 0.75, method="lower"), np.pi)
-    hole = gaps > np.clip(np.radians(30), 2.5 * usual, 12 * usual)
+    usual = _usual(gaps)
+    hole = gaps > np.clip(_WIDE, 2.5 * usual, 12 * usual)
     gaps = np.where(hole, usual, gaps)
     spans = (gaps + np.roll(gaps, 1)) / 2
     stops = unique[hole] + usual / 2
     starts = np.roll(np.roll(unique, -1)[hole], 1) - usual / 2
     return (spans / repeats)[inverse], np.stack([starts, (stops - starts) % _TURN], 1)
+
+
+def _usual(gaps: np.ndarray) -> float:
+    """The step between views: by count, or by angle covered if a crowd of views would hide it."""
+    usual = np.quantile(gaps, 0.75, method="lower")
+    if (narrow := gaps[gaps < _WIDE]).size:
+        usual = max(usual, np.quantile(narrow, 0.75, weights=narrow, method="inverted_cdf"))
+    return min(float(usual), np.pi)
 
 
 def _claim(angles: np.ndarray, arcs: np.ndarray) -> np.ndarray:

@@ -4,10 +4,12 @@ If such a move g carries ray r onto ray r', then (A x)[r'] is ray r's weights ap
 copy of x. So the weights of a few views serve all of them, one SIMD lane a move.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..runtime.jit import no_fork
 from .rays import Rays
 
 _TOLERANCE = 2e-3  # pixels; about ten times the error of ASTRA's float32 rays
@@ -52,7 +54,7 @@ class Symmetry:
 def find_symmetry(rays: Rays) -> Symmetry:
     """The group of moves that leaves the least work. A scan may be symmetric only in part."""
     geometry = rays.geometry
-    square = geometry.size[0] == geometry.size[1] and geometry.aspect == 1
+    square = geometry.size[0] == geometry.size[1]
     matches = _match_views(rays, range(8 if square else 4))
     direction = rays.vectors[:, :2] - (rays.vectors[:, 2:4] if geometry.is_fan else 0)
     # Rays along image rows read memory in order, so those are the ones to store.
@@ -67,10 +69,11 @@ def find_symmetry(rays: Rays) -> Symmetry:
 
 def _match_views(rays: Rays, moves: range) -> dict[int, list[list[tuple[int, int]]]]:
     """For each move and view, the views that it lands on, and -1 where the channels reverse."""
-    from scipy.spatial import KDTree
+    with no_fork:
+        from scipy.spatial import KDTree
 
     geometry = rays.geometry
-    centre = np.array(geometry.centre) / geometry.pixel
+    centre = rays.centre
     first, middle, step = rays.vectors[:, :2], rays.vectors[:, 2:4] - centre, rays.vectors[:, 4:]
     ends = middle[:, None] + step[:, None] * np.array([[-0.5], [0.5]]) * rays.cells
     if geometry.is_fan:
@@ -84,19 +87,22 @@ def _match_views(rays: Rays, moves: range) -> dict[int, list[list[tuple[int, int
         points = np.concatenate([feet, np.zeros((len(feet), 1, 2))], axis=1)
 
     # A ray along a pixel edge goes to one side only, which no mirror respects.
-    upright = np.abs(direction).min(1) < 1e-6 * np.hypot(*direction.T)
+    x, y = np.abs(direction).T / np.hypot(*direction.T)
+    alone = np.minimum(x, y) < 1e-6
+    if rays.plain:  # that kernel switches between two approximations at the diagonals
+        x, y = np.abs(first).T / np.hypot(*first.T)
+        alone |= np.abs(x - y) < 1e-5
     reversible = abs(rays.binning - rays.binning[::-1, ::-1]).max() < 1e-5
     tree = KDTree(points.reshape(-1, 6))
-    matches = {}
-    for move in moves:
+    matches = {0: [[(view, 1)] for view in range(len(points))]}
+    for move in moves[1:]:
         found: list[list[tuple[int, int]]] = [[] for _ in points]
         for way, order in ((1, [0, 1, 2]), (-1, [1, 0, 2]))[: 1 + reversible]:
             query = _move_points(points, move)[:, order].reshape(-1, 6)
             for view, near in enumerate(tree.query_ball_point(query, _TOLERANCE, p=np.inf)):
-                if move == 0 or not upright[view]:
+                if not alone[view]:
                     found[view] += [(other, way) for other in near]
         matches[move] = found
-    matches[0] = [[(view, 1)] for view in range(len(points))]
     return matches
 
 
@@ -106,24 +112,35 @@ def _cover(
     order: np.ndarray,
     channels: int,
 ) -> Symmetry:
-    """Take views in `order` until each ray is the target of exactly one stored ray and move."""
-    done = np.zeros((len(order), channels), bool)
+    """Take views in `order` until each ray is the target of exactly one stored ray and move.
+
+    A view is served whole by one stored view, so that subsets of the stored views are disjoint.
+    """
+    done = np.zeros(len(order), bool)
     channel = np.arange(channels, dtype=np.int32)
+    half = {1: channel <= channel[::-1], -1: channel < channel[::-1]}  # the middle one only once
     views, targets = [], []
     for view in order:
-        if done[view].all():
+        if done[view]:
             continue
-        # A view that is its own mirror image needs only half of its rays.
-        halved = any((view, -1) in matches[move][view] for move in moves)
-        wanted = ~done[view] & (channel <= channel[::-1] if halved else True)
-        target = np.full((channels, len(moves)), -1, np.int32)
+        offers = defaultdict(list)  # the first is the view itself, in the lane that does not move
         for lane, move in enumerate(moves):
             for other, way in matches[move][view]:
-                lands = channel[::way]
-                fresh = wanted & (target[:, lane] < 0) & ~done[other, lands]
-                target[fresh, lane] = other * channels + lands[fresh]
-                done[other, lands[fresh]] = True
+                offers[other].append((lane, way))
+        # A view that is its own mirror image stores half its rays; each view then takes two lanes.
+        halved = any(way == -1 for _, way in offers[view])
+        target = np.full((channels, len(moves)), -1, np.int32)
+        free = set(range(len(moves)))
+        for other, offer in offers.items():
+            usable = [(lane, way) for lane, way in offer if lane in free]
+            lanes = {way: lane for lane, way in (usable[::-1] if halved else usable[:1])}
+            if done[other] or len(set(lanes.values())) < 1 + halved:
+                continue
+            for way, lane in lanes.items():
+                own = half[way] if halved else slice(None)
+                target[own, lane] = other * channels + channel[::way][own]
+                free.remove(lane)
+            done[other] = True
         views.append(view)
         targets.append(target)
-    assert done.all()
     return Symmetry(moves, np.array(views), np.stack(targets))
