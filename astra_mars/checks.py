@@ -17,7 +17,7 @@ def number(
     """A finite number from `low` to `high`."""
     try:
         result = float(np.asarray(value).item())
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name}: expected a number, got {_show(value)}") from None
     if not math.isfinite(result) or (positive and result <= 0):
         kind = "positive" if positive else "finite"
@@ -73,9 +73,10 @@ def array(name: str, value: Any, dtype: type = np.float32, *, finite: bool = Tru
 
 def image(name: str, value: Any, size: tuple[int, int]) -> np.ndarray:
     """A finite float32 image of the given size."""
-    if np.shape(value) not in (size, (1, *size)):
-        raise InputError(f"{name}: expected an image of shape {size}, got {np.shape(value)}")
-    return array(name, value).reshape(size)
+    values = array(name, value)
+    if values.shape not in (size, (1, *size)):
+        raise InputError(f"{name}: expected an image of shape {size}, got {values.shape}")
+    return values.reshape(size)
 
 
 def per_layer(name: str, value: Any, layers: int) -> tuple[float, ...]:

@@ -21,10 +21,16 @@ _GOLDEN_STEPS = np.pi * np.array([1, 2, 1 / _GOLDEN, 2 / _GOLDEN]) / _GOLDEN
 
 
 def looks_like_degrees(angles: np.ndarray) -> bool:
-    """Whether angles span what degrees would. Unwrapped golden-angle radians do not count."""
-    if not 20 < np.ptp(angles) <= 721:
+    """Whether angles span what degrees would. Whole turns and golden steps tell the two apart."""
+    if (span := np.ptp(angles)) <= 20:
         return False
-    return bool(np.abs(np.median(np.abs(np.diff(angles))) - _GOLDEN_STEPS).min() > 1e-3)
+    step = np.median(np.abs(np.diff(angles)))
+    if span > 721:
+        return bool(np.abs(step - np.degrees(_GOLDEN_STEPS)).min() < 0.02)
+    half_turns = np.array([span, span + step]) / np.pi  # with the end, and without
+    if span < 100 and np.abs(half_turns - half_turns.round()).min() < 1e-5:
+        return False
+    return bool(np.abs(step - _GOLDEN_STEPS).min() > 1e-3)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,7 +84,7 @@ class Geometry:
                 f"{self.channels} channels; bin the data"
             )
         if self.vectors is not None:
-            checks.assign(self, vectors=_vectors(self.vectors))
+            checks.assign(self, vectors=_vectors(self.vectors, self.is_fan))
             if self.beam == "fan-curved" or len(self.vectors) != self.views:
                 raise InputError("vectors: expected a flat detector and one row for each angle")
         if self.is_fan:
@@ -226,10 +232,15 @@ def _angles(value: Any) -> np.ndarray:
     return angles.ravel()
 
 
-def _vectors(value: Any) -> np.ndarray:
+def _vectors(value: Any, fan: bool) -> np.ndarray:
     vectors = checks.array("vectors", value, np.float64)
     if vectors.ndim != 2 or vectors.shape[1] != 6 or not len(vectors):
         raise InputError(f"vectors: expected shape (views, 6), got {vectors.shape}")
+    if not np.hypot(*vectors[:, :2].T).all():
+        raise InputError("vectors: expected a ray direction or a source off the axis, got (0, 0)")
+    ray = vectors[:, :2] - vectors[:, 2:4] if fan else vectors[:, :2]
+    if flat := np.count_nonzero(cross(ray, vectors[:, 4:]) == 0):
+        raise InputError(f"vectors: expected rays that cross the detector; {flat} views have none")
     return vectors
 
 
@@ -248,7 +259,7 @@ def _scanner_from_astra(geom: Mapping[str, Any]) -> dict[str, Any]:
     fan = kind.startswith("fan")
     scanner = {"beam": "fan-flat" if fan else "parallel", "channels": geom["DetectorCount"]}
     if kind.endswith("_vec"):
-        return scanner | _nominal(_vectors(geom["Vectors"]), fan)
+        return scanner | _nominal(_vectors(geom["Vectors"], fan), fan)
     scanner |= {"angles": geom["ProjectionAngles"], "pitch": geom["DetectorWidth"]}
     if fan:
         near = checks.number("DistanceOriginSource", geom["DistanceOriginSource"], positive=True)
@@ -263,8 +274,6 @@ def _nominal(vectors: np.ndarray, fan: bool) -> dict[str, Any]:
     """The circular scanner that is nearest to free vectors."""
     first, middle, step = vectors[:, :2], vectors[:, 2:4], vectors[:, 4:]
     ray = first - middle if fan else first
-    if flat := np.count_nonzero(cross(ray, step) == 0):
-        raise InputError(f"vectors: expected rays that cross the detector; {flat} views have none")
     pitch, distance = np.hypot(*step.T), np.hypot(*first.T)
     nominal = {"angles": np.arctan2(first[:, 0], -first[:, 1]), "vectors": vectors}
     if not fan:

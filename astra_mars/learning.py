@@ -50,7 +50,8 @@ def learn(
         patch: the side of a patch.
         thresholds: one a layer, in thousandths of water. By default they are the paper's.
         sparsity: in their place, the share of codes to keep; one for all layers, or one for each.
-            The thresholds follow it for the first half of the run, and then stand.
+            The thresholds follow it for the first half of the run, which may raise the cost, and
+            then stand.
         patches: how many to sample, with `seed`; None takes all.
         water: water's attenuation in the images' unit. By default each image's own scale.
         callback: gets the iteration and the cost, and may return True to stop.
@@ -61,6 +62,9 @@ def learn(
     layers = checks.integer("layers", layers, 1, MAX_LAYERS)
     patch = checks.integer("patch", patch, 2, MAX_PATCH)
     iterations, seed = checks.integer("iterations", iterations), checks.integer("seed", seed, 0)
+    water = None if water is None else checks.number("water", water, positive=True)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback: expected a function, got {type(callback).__name__}")
     target = _target(sparsity, thresholds, layers)
     if target is None:
         default = _PUBLISHED.get(layers, np.linspace(100, 60, layers))
@@ -77,7 +81,7 @@ def learn(
             costs.append(learner.step())
             if iteration >= iterations / 2:
                 learner.target = None
-            if callback is not None and callback(iteration, costs[-1]) is True:
+            if callback is not None and callback(iteration, costs[-1]) in (True, np.True_):
                 break
     record = {
         "version": __version__,
@@ -122,7 +126,7 @@ def _shifted_hu(images: Iterable[Any], patch: int, water: float | None) -> Itera
             log.debug("image %d is taken to be in HU", index)
             yield np.maximum(image + 1000, 0)
         elif water is not None:
-            yield image * (1000 / checks.number("water", water, positive=True))
+            yield image * (1000 / water)
         else:
             yield image * (1000 / (intensity_scale(image) or 1))
 

@@ -1,13 +1,15 @@
 """The job of making a low-dose scan from an image."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from . import checks
-from .errors import InputError
+from .errors import InputError, MarsWarning
 from .geometry import Geometry
 from .operators import make_operator
+from .operators.rays import has_strip
 from .scan import WATER, Scan
 
 # The paper's two scanners, in mm: views, channels, pitch, offset, source to axis and to detector.
@@ -15,6 +17,7 @@ SCANNERS = {
     "mayo": (1152, 736, 1.2858, 0.0, 595.0, 1085.6),
     "ge": (984, 888, 1.0239, -1.25, 541.0, 949.075),
 }
+_OPAQUE = 25  # a line integral that leaves one photon in 1e11
 
 
 def simulate(
@@ -37,6 +40,8 @@ def simulate(
         raise InputError(f"image: expected a 2D array, got shape {image.shape}")
     if not isinstance(geometry, Geometry):
         geometry = _preset(checks.choice("geometry", geometry, SCANNERS), image.shape, pixel)
+    if pixel is not None and not np.isclose(checks.number("pixel", pixel), geometry.pixel):
+        raise InputError(f"pixel: expected the geometry's {geometry.pixel:g} or none, got {pixel}")
     image = checks.image("image", image, geometry.size)
     if image.min() < -WATER and -image.min() > image.max() / 30:
         raise InputError(
@@ -48,13 +53,25 @@ def simulate(
     )
     checks.number("incident", np.max(blank.incident), high=1e15)
     random = np.random.default_rng(checks.integer("seed", seed, 0))
-    # Not the kernel that reconstruction uses, or the scan would flatter it.
-    kernel, rays = ("line", None) if geometry.vectors is not None else ("strip", 1)
-    rays = None if geometry.beam == "fan-curved" else rays
-    integrals = make_operator(geometry, "astra", kernel=kernel, rays=rays).forward(image)
-    counts = random.poisson(blank.incident.clip(0) * np.exp(-integrals.clip(0), dtype=np.float64))
+    integrals = _project(image, geometry).clip(0)
+    if (crossing := integrals[integrals > 0]).size and np.median(crossing) > _OPAQUE:
+        warnings.warn(
+            f"image: almost no photons get through; expected attenuation per unit length, with "
+            f"water near {WATER} per mm, got values up to {image.max():g}",
+            MarsWarning,
+            stacklevel=2,
+        )
+    counts = random.poisson(blank.incident.clip(0) * np.exp(-integrals, dtype=np.float64))
     counts = counts + random.normal(0, blank.electronic_sigma, counts.shape)
     return blank.replace(sinogram=None, counts=counts)
+
+
+def _project(image: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Not by the kernel that reconstruction uses, where there is another: that would flatter it."""
+    if not has_strip(geometry):
+        return make_operator(geometry, "astra").forward(image)
+    rays = None if geometry.beam == "fan-curved" else 1
+    return make_operator(geometry, "astra", kernel="strip", rays=rays).forward(image)
 
 
 def _preset(name: str, size: Any, pixel: float | None) -> Geometry:

@@ -44,11 +44,14 @@ class Model:
             raise InputError(f"transforms: expected shape (layers, patch^2, patch^2), got {shape}")
         checks.integer("layers", shape[0], 1, MAX_LAYERS)
         checks.integer("patch", math.isqrt(shape[1]), 2, MAX_PATCH)
-        error = np.abs(transforms @ transforms.mT - np.eye(shape[1])).max()
+        with np.errstate(over="ignore", invalid="ignore"):
+            error = np.abs(transforms @ transforms.mT - np.eye(shape[1])).max()
         if not error < 1e-3:
             raise InputError(f"transforms: expected orthogonal matrices, got an error of {error:g}")
         thresholds = checks.per_layer("thresholds", self.thresholds, shape[0])
-        checks.assign(self, transforms=transforms, thresholds=np.array(thresholds))
+        checks.assign(
+            self, transforms=transforms, thresholds=checks.array("thresholds", thresholds, float)
+        )
 
     @property
     def layers(self) -> int:
@@ -84,9 +87,9 @@ class Model:
                     format_version=FORMAT_VERSION,
                     transforms=self.transforms,
                     thresholds=self.thresholds,
-                    record=json.dumps(self.record),
+                    record=json.dumps(self.record, default=str),
                 )
-        except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        except (FileNotFoundError, NotADirectoryError, PermissionError, IsADirectoryError) as error:
             raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
@@ -118,7 +121,8 @@ def _read(path: PathLike) -> Model:
     try:
         if (version := checks.integer("format_version", arrays["format_version"])) > FORMAT_VERSION:
             raise InputError(
-                f"expected model format {FORMAT_VERSION} or older, got {version}; upgrade astra-mars"
+                f"expected model format {FORMAT_VERSION} or older, got {version}; "
+                "upgrade astra-mars"
             )
         record = dict(json.loads(str(arrays["record"])))
         return Model(arrays["transforms"], arrays["thresholds"], record)

@@ -61,11 +61,10 @@ class Learner:
 
         def descend(block: _Block) -> tuple[float, int]:
             block.residual = new @ block.residual - block.codes[layer]
-            return np.vdot(block.residual, block.residual), np.count_nonzero(
-                block.codes[layer] != 0
-            )
+            kept = np.count_nonzero(block.codes[layer] != 0)  # far quicker on booleans
+            return float(np.vdot(block.residual, block.residual)), int(kept)
 
-        misfit, kept = np.sum(self._workers.map(descend, self._blocks), axis=0, dtype=np.float64)
+        misfit, kept = map(sum, zip(*self._workers.map(descend, self._blocks), strict=True))
         self.sparsity[layer] = float(kept / self._size)
         return float(misfit + threshold**2 * kept)
 
