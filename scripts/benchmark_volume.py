@@ -75,7 +75,8 @@ def _simulate(path: Path, side: int, slices: int) -> Path:
 
 def _open(path: Path) -> Any:
     side = np.load(path, mmap_mode="r").shape[1]
-    return open_scan(path, **_scanner(side), offset=0, incident=INCIDENT, electronic_sigma=5)
+    readings = {"layout": "sinograms", "incident": INCIDENT, "electronic_sigma": 5}
+    return open_scan(path, offset=0, **_scanner(side), **readings)
 
 
 def _run(scan: Path, output: Path, **options: Any) -> float:

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shlex
 import signal
 import subprocess
@@ -47,8 +48,7 @@ def test_help_has_examples_that_parse_and_the_manual_has_every_flag(command, cap
     manual = "".join(
         p.read_text("utf-8") for p in (Path(__file__).parents[1] / "docs").glob("*.md")
     )
-    flags = {word.strip(",;.)") for word in options.split() if word.startswith("--")}
-    assert not {flag for flag in flags if flag not in manual}
+    assert not {flag for flag in re.findall(r"--[a-z-]+", options) if flag not in manual}
 
 
 def test_the_command_gives_the_library_s_image_and_keeps_standard_output_clear(capsys):

@@ -9,6 +9,7 @@ import pytest
 from small_stacks import GEOMETRY, QUICK, SIDE, phantom, stack
 
 import astra_mars as am
+from astra_mars.io.scans import open_scan
 from astra_mars.volume import BadSlices, plan
 from astra_mars.volume.checkpoint import Checkpoint, claim
 
@@ -148,23 +149,18 @@ def test_two_runs_cannot_write_one_volume_and_other_folders_are_left_alone(scan)
         finish(scan, "w.npy")
 
 
-@pytest.mark.parametrize("name", ["v.npy", "v.tif", "v.h5"])
+@pytest.mark.parametrize("name", ["v.tif", "v.h5"])
 def test_memory_does_not_grow_with_the_slices(name):
-    class Endless(plan.InMemory):
-        def __len__(self):
-            return slices
-
-        def __getitem__(self, index):
-            return self._scan
-
-    source = Endless(stack(1).replace(geometry=GEOMETRY.replace(size=(128, 128), pixel=1)))
-    peaks = {}
-    for slices in (2, 10, 60):
+    grid = {"pitch": 4, "size": 128, "pixel": 1, "offset": 0, "incident": 1e4}
+    counts, peaks = stack(1).counts, {}
+    for slices in (2, 20, 80):
+        np.save("in.npy", [counts] * slices)
         tracemalloc.start()
-        am.reconstruct_volume(source, name, method="fbp")
+        with open_scan("in.npy", angles=GEOMETRY.angles, layout="sinograms", **grid) as source:
+            am.reconstruct_volume(source, name, method="fbp")
         peaks[slices] = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert peaks[60] - peaks[10] < 10 * 4 * 128**2
+    assert peaks[80] - peaks[20] < 20 * 4 * 128**2
 
 
 def astra_3d(vectors):

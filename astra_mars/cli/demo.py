@@ -4,11 +4,13 @@ import argparse
 import time
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .. import plots
 from ..errors import InputError
+from ..geometry import Geometry
 from ..io.images.load import load_images
 from ..io.outputs import check_output
 from ..reconstruction import Reconstructor
@@ -26,9 +28,19 @@ examples:
   astra-mars reconstruct tour/demo.scan.npz -o tour/smoother.png --strength 1"""
 
 SLICE = "data/test_files/J2K_pixelrep_mismatch.dcm"  # installed with pydicom
-INCIDENT = 1e4
-WINDOW = (40.0, 400.0)
-ZOOM = np.s_[150:300, 180:330]
+SCANNER: dict[str, Any] = {
+    "beam": "fan-flat",
+    "angles": np.linspace(0, 2 * np.pi, 576, endpoint=False),
+    "channels": 512,
+    "pitch": 0.82,
+    "source_to_axis": 595,
+    "source_to_detector": 1085.6,
+    "size": 512,
+    "pixel": 0.431,
+}
+INCIDENT = 2e4
+WINDOW = (40.0, 300.0)
+ZOOM = np.s_[135:295, 250:410]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
     with resources.as_file(resources.files("pydicom") / SLICE) as path:
         truth = next(load_images(path))
     console.log.info("simulating a scan with %g photons a ray", INCIDENT)
-    scan = simulate(truth.attenuation, "mayo", pixel=truth.pixel, incident=INCIDENT)
+    scan = simulate(truth.attenuation, Geometry(**SCANNER), incident=INCIDENT)
     scan.save(scan_file)
 
     server = Reconstructor(scan.geometry, **given(args, "device", "threads", "cache"))

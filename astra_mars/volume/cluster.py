@@ -112,7 +112,7 @@ class Cluster:
         from distributed import wait
 
         while True:
-            with contextlib.suppress(TimeoutError):
+            with contextlib.suppress(TimeoutError), self._client.as_current():
                 wait(futures, _POLL_SECONDS, "FIRST_COMPLETED")
             if (ended := [future for future in futures if future.done()]) or once:
                 return ended

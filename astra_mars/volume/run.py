@@ -157,9 +157,10 @@ class _Slices:
         return Task(position, plan.slice_key(scan, init), scan, init)
 
     def fail(self, position: int, error: Exception) -> None:
-        log.warning("slice %d failed: %s", self.chosen[position], error)
+        number = self.chosen[position]
+        log.warning("slice %d failed: %s", number, str(error).removeprefix(f"slice {number}: "))
         error.__context__ = None  # with the traceback, it would hold the slice's arrays
-        self.failures[self.chosen[position]] = error.with_traceback(None)
+        self.failures[number] = error.with_traceback(None)
 
 
 def _resume(store: Checkpoint, job: _Slices, folder: Path) -> None:
