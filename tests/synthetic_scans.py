@@ -1,6 +1,8 @@
-"""Small scans of discs, whose line integrals are known exactly."""
+"""Small scans of discs, whose line integrals are known exactly, and writers for them."""
 
+import h5py
 import numpy as np
+import tifffile
 
 from astra_mars import Geometry
 
@@ -47,3 +49,58 @@ def counts(sinogram, incident=1e4, sigma=0.0, seed=0):
     rng = np.random.default_rng(seed)
     photons = rng.poisson(incident * np.exp(-sinogram.astype(float)))
     return (photons + rng.normal(0, sigma, photons.shape)).astype(np.float32)
+
+
+def keys(scan):
+    """What our format holds for a scan."""
+    values = vars(scan) | vars(scan.geometry) | {"format_version": 1}
+    return {k: v for k, v in values.items() if v is not None and k not in ("geometry", "channels")}
+
+
+def write_folder(path, stack, name="view"):
+    path.mkdir(exist_ok=True)
+    for index, image in enumerate(stack):
+        tifffile.imwrite(path / f"{name}_{index}.tif", image)
+
+
+def write_mat73(path, values):
+    def fill(group, values):
+        for name, value in values.items():
+            if isinstance(value, dict):
+                fill(group.create_group(name), value)
+            elif isinstance(value, str):
+                group[name] = np.array([[ord(c)] for c in value], "u2")
+                group[name].attrs["MATLAB_class"] = np.bytes_("char")
+            else:
+                group[name] = np.atleast_2d(value).T
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        fill(file, values)
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def write_exchange(path, projections, flats, darks, angles, unit):
+    with h5py.File(path, "w") as file:
+        file["exchange/data"], file["exchange/theta"] = projections, angles
+        file["exchange/data_white"], file["exchange/data_dark"] = flats, darks
+        pitch = file.create_dataset("measurement/instrument/detector/pixel_size_x", data=6.5)
+        pitch.attrs["units"] = "µm"
+        if unit:
+            file["exchange/theta"].attrs["units"] = unit
+
+
+def write_nxtomo(path, projections, flats, darks, angles, unit):
+    """With flats before and after, and an invalid frame among the projections."""
+    runs = [darks, flats[:1], projections[:7], 0 * flats[:1], projections[7:], flats[1:]]
+    kinds = np.repeat([2, 1, 0, 3, 0, 1], [len(run) for run in runs])
+    rotation = np.zeros(len(kinds))
+    rotation[kinds == 0] = angles
+    with h5py.File(path, "w") as file:
+        detector = file.create_group("entry0000/instrument/detector")
+        detector["data"], detector["image_key"] = np.concatenate(runs), kinds
+        detector.create_dataset("x_pixel_size", data=6.5e-6).attrs["units"] = np.bytes_("m")
+        file["entry0000/sample/rotation_angle"] = rotation
+        file["entry0000/data/data"] = h5py.SoftLink(detector["data"].name)
+        if unit:
+            file["entry0000/sample/rotation_angle"].attrs["units"] = unit

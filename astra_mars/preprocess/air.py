@@ -33,7 +33,10 @@ def incident_level(counts: np.ndarray) -> tuple[float, bool]:
     top = np.quantile(small, 0.9, axis=0).max()
     sides = np.quantile(small[:, [0, -1]], 0.75, axis=0)
     noise = _noise(small[:, [0, -1]])
-    if top <= 0 or sides.max() < 0.85 * top - 2 * noise:
+    # The rim of a wide object is bright too, but it keeps brightening outwards.
+    end, inner = (0, 1) if sides[0] >= sides[1] else (-1, -2)
+    slope = np.quantile(small[:, end] - small[:, inner], 0.25) if small.shape[1] > 1 else 0
+    if top <= 0 or sides.max() < 0.85 * top - 2 * noise or slope > 0.03 * top + noise:
         return float(top), False
     edges = _edges(counts)
     near = 4 * _noise(edges) + 0.02 * sides.max()

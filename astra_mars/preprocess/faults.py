@@ -13,6 +13,7 @@ from .air import median
 KINDS = ("non-finite", "dead", "hot", "in dead channels")
 
 _DEAD = 0.02  # of the neighbours' level
+_BLACK = 2e-6  # of the incident level; programs put such a floor under a logarithm
 _HOT = 1.5  # times the neighbours' level
 _UNRELIABLE = 0.1  # a channel with this share of faults is not trusted in its other views either
 _PHYSICAL = 12  # line integrals beyond this are in some other unit than nature's
@@ -32,11 +33,12 @@ def find_faults(readings: np.ndarray, incident: np.ndarray | None) -> dict[str, 
         values = np.where(channels, np.nan, values)
     dead = hot = np.zeros(readings.shape, bool)
     if min(readings.shape) >= 8:
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
+            if incident is None and _measured(values):
+                values, incident = np.exp(-np.maximum(values, -20)), np.ones((), np.float32)
             if incident is not None:
                 dead, hot = _outliers(values, incident)
-            elif _measured(values):
-                dead, hot = _outliers(np.exp(-np.maximum(values, -20)), np.float32(1))
+                channels |= _glaring(values, incident)
     if (faulty := dead | hot).any():
         faulty[faulty.all(1)] = False  # a lost view says nothing about a channel
         channels |= faulty.sum(0) > max(3, _UNRELIABLE * len(readings))
@@ -46,10 +48,10 @@ def find_faults(readings: np.ndarray, incident: np.ndarray | None) -> dict[str, 
 def _measured(sinogram: np.ndarray) -> bool:
     """Whether line integrals are noisy logarithms of counts, and so can be judged as counts."""
     sample = sinogram[:: max(1, len(sinogram) // 32)]
-    curvature = np.abs(np.diff(sample, 2))
     steps = np.diff(sample)
     jitter = np.mean(steps[:, 1:] * steps[:, :-1] < 0)
-    return bool(jitter > 0.2 and median(curvature) > 0 and np.mean(sample > _PHYSICAL) < 0.02)
+    physical = np.median(np.mean(sample > _PHYSICAL, axis=1)) < 0.02
+    return bool(physical and jitter > 0.2 and 0 < median(np.abs(np.diff(steps))) < 0.3)
 
 
 def _stuck(values: np.ndarray, counts: bool) -> np.ndarray:
@@ -72,10 +74,21 @@ def _stuck(values: np.ndarray, counts: bool) -> np.ndarray:
     return stuck
 
 
-def _outliers(counts: np.ndarray, incident: np.ndarray | np.floating) -> tuple[np.ndarray, ...]:
+def _glaring(counts: np.ndarray, incident: np.ndarray) -> np.ndarray:
+    """Channels that often stand far above level surroundings. One far below could be a wire."""
+    step = max(1, len(counts) // 64)
+    passed = counts[::step] / np.broadcast_to(incident, counts.shape)[::step]
+    padded = np.pad(passed, ((0, 0), (3, 3)), mode="reflect")
+    near = np.stack([padded[:, k : k + passed.shape[1]] for k in (0, 1, 2, 4, 5, 6)])
+    top, bottom = near.max(0), near.min(0)
+    glare = (bottom > 0) & (passed - top > np.maximum(0.15 * top, 3 * (top - bottom)))
+    return glare.sum(0) > max(5, len(passed) / 5)
+
+
+def _outliers(counts: np.ndarray, incident: np.ndarray) -> tuple[np.ndarray, ...]:
     left, right = _side_levels(counts)
     low, high = np.fmin(left, right), np.fmax(left, right)
-    dark = counts <= np.fmax(_DEAD * low, 0)
+    dark = counts <= np.fmax(_DEAD * low, _BLACK * incident)
     hot = counts > _HOT * high
     if not (dark.any() or hot.any()):
         return dark, hot
@@ -92,13 +105,17 @@ def _dead(counts: np.ndarray, dark: np.ndarray, noise: Noise) -> np.ndarray:
     padded = np.pad(counts, ((0, 0), (3, 3)), constant_values=np.nan)
     border = padded[view, np.stack([start + 2, stop + 3])]
     beyond = padded[view, np.stack([start, stop + 5])]
-    bright = ~(border <= 7 * noise(border)).any(0)
-    abrupt = bright & ~(border < 0.6 * beyond).any(0)
-    # Dense metal also casts a black shadow, but in most views that has a soft rim.
+    inside = counts[view, np.stack([start, stop - 1])]
+    margin = np.where(inside > _DEAD * border, 0, border / noise(border))
+    margin = np.where(np.isnan(border), np.inf, margin).min(0)  # in standard deviations
+    abrupt = (margin > 7) & ~(border < 0.6 * beyond).any(0)
     wide = stop - start > 2
-    faults = np.where(wide, abrupt, bright)
-    if 2 * np.count_nonzero(abrupt & wide) <= np.count_nonzero(wide):
-        faults &= ~wide & abrupt if wide.any() else ~wide
+    if wide.any() and abrupt[wide].mean() <= 0.5:
+        faults = abrupt & ~wide  # dense metal casts a black shadow too, but mostly with a soft rim
+    else:
+        faults = np.where(wide, abrupt, margin > 7)
+    if np.count_nonzero(abrupt & ~wide) >= 10:  # this detector does drop readings, so doubt more
+        faults |= ~wide & (margin > 3) & (inside <= 0).all(0)
     faults |= stop - start == counts.shape[1]
     for row, first, last in zip(view[faults], start[faults], stop[faults], strict=True):
         dead[row, first:last] = True
@@ -107,7 +124,7 @@ def _dead(counts: np.ndarray, dark: np.ndarray, noise: Noise) -> np.ndarray:
 
 def _hot(
     counts: np.ndarray,
-    incident: np.ndarray | np.floating,
+    incident: np.ndarray,
     suspect: np.ndarray,
     beside: np.ndarray,
     noise: Noise,

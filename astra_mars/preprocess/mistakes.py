@@ -10,6 +10,7 @@ from ..scan import Scan
 from .air import outline
 
 _LARGEST_LOG = 30  # no detector measures a line integral beyond this
+_MANY = 1000  # line integrals seldom pass this, even with a pixel as the unit of length
 
 
 def check_readings(scan: Scan) -> None:
@@ -17,7 +18,8 @@ def check_readings(scan: Scan) -> None:
     middle = scan.slice(scan.slices // 2)
     small = outline(np.where(middle.usable(), middle.readings, np.nan))
     span = f"from {small.min():.3g} to {small.max():.3g}"
-    if scan.counts is None and _bright_air(small):
+    # The inside of a wide object can look a little like that, so modest numbers need a deep shadow.
+    if scan.counts is None and _bright_air(small, shadow=0.9 if small.max() > _MANY else 0.6):
         raise InputError(
             f"sinogram: expected line integrals, which are 0 in air, got values {span} that are "
             "highest in air and look like counts; give them as counts (--readings counts), or "
@@ -31,7 +33,7 @@ def check_readings(scan: Scan) -> None:
         )
 
 
-def guess_readings(readings: np.ndarray, whole_numbers: bool) -> str | None:
+def guess_readings(readings: np.ndarray) -> str | None:
     """Either "counts" or "line-integrals", or None where the look does not tell."""
     small = outline(readings)
     if _bright_air(small):
@@ -39,11 +41,14 @@ def guess_readings(readings: np.ndarray, whole_numbers: bool) -> str | None:
     if _hump(small) or np.abs(np.median(small[:, [0, -1]])) <= max(0.05, 0.1 * np.ptp(small)):
         return "counts" if _shaded_ends(small) else "line-integrals"
     rise = _rise(small.mean(0)) / np.abs(small).mean()
-    if rise > 0.05 and not whole_numbers:
-        return "line-integrals"
-    if whole_numbers or np.median(small) > 1000 or (rise < -0.05 and small.max() <= 1.2):
+    if abs(small.mean() - 1) < 0.05 and np.ptp(small.mean(0)) < 0.05:
+        return "counts"  # air, divided by its flat
+    # No air is in sight, so the shape must agree with the size of the numbers.
+    if not np.modf(readings[np.isfinite(readings)])[0].any() or np.median(small) > _MANY:
         return "counts"
-    return "counts" if rise < -0.05 and small.max() > _LARGEST_LOG else None
+    if rise > 0.05 and (1.2 < small.max() < _LARGEST_LOG or rise > 0.1):
+        return "line-integrals"
+    return "counts" if rise < -0.15 and not 1.2 < small.max() < _LARGEST_LOG else None
 
 
 def looks_transposed(readings: np.ndarray) -> bool:
@@ -51,8 +56,11 @@ def looks_transposed(readings: np.ndarray) -> bool:
     small, turned = outline(readings), outline(readings.T)
     if min(*small.shape, *turned.shape) < 8:
         return False
-    ends = turned[:, [0, -1]]
-    return bool(small.mean(1).std() > 4 * small.mean(0).std() and ends.std() < 0.4 * turned.std())
+    ends, spread = turned[:, [0, -1]], turned.std()
+    extreme = np.abs(np.quantile(turned, [0.02, 0.98]) - ends.mean()).min() < spread / 2
+    return bool(
+        extreme and ends.std() < 0.4 * spread and small.mean(1).std() > 5 * small.mean(0).std()
+    )
 
 
 def _rise(profile: np.ndarray) -> float:
@@ -63,7 +71,7 @@ def _rise(profile: np.ndarray) -> float:
     return float(profile[third:-third].mean() - np.r_[profile[:third], profile[-third:]].mean())
 
 
-def _bright_air(small: np.ndarray) -> bool:
+def _bright_air(small: np.ndarray, shadow: float = 0.9) -> bool:
     """A level plateau at an end of the detector that nothing exceeds, with a shadow beside it."""
     if small.shape[1] < 8:
         return False
@@ -73,9 +81,10 @@ def _bright_air(small: np.ndarray) -> bool:
         wobble = np.median(np.abs(small[:, end] - level))
         if not (0.9 < level < 1.1 or level > _LARGEST_LOG) or wobble > 0.1 * level:
             continue
-        plateau = abs(profile[inner] - level) < 0.015 * level + wobble
-        highest = profile.max() < 1.05 * level + 2 * wobble
-        if plateau and highest and np.median(small.min(1)) < 0.85 * level - 4 * wobble:
+        noise = np.median(np.abs(np.diff(small[:, end] - small[:, inner], append=0)))
+        plateau = max(wobble, abs(profile[inner] - level)) < 0.015 * level + 1.5 * noise
+        highest = np.median(small.max(1) - small[:, end]) < 0.05 * level + 4 * noise
+        if plateau and highest and np.median(small.min(1)) < shadow * level - 4 * wobble:
             return True
     return False
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .air import median
 
-_WIDTH = 15  # channels; stripes up to about half as wide are found
+_PERIOD = 12  # channels; slower changes across the detector are left to the object
 
 
 def find_stripes(sinogram: np.ndarray) -> np.ndarray:
@@ -12,17 +12,16 @@ def find_stripes(sinogram: np.ndarray) -> np.ndarray:
 
     Fine detail that is round and centred on the axis looks the same, and would go with it.
     """
-    from scipy.ndimage import gaussian_filter1d, median_filter
-
     live = np.isfinite(sinogram).any(0)
     stripes = np.zeros(sinogram.shape[1], np.float32)
-    if live.sum() < _WIDTH:
+    if live.sum() < _PERIOD:
         return stripes
-    # The object's edges move from view to view, so the median step keeps only what stands still.
-    steps = np.nan_to_num(median(np.diff(sinogram[:, live].astype(np.float64)), 0))
-    profile = np.r_[0, np.cumsum(steps)]
-    # On a slope a running median follows the stripes, so the slope is taken out first.
-    slope = gaussian_filter1d(median_filter(steps, _WIDTH, mode="nearest"), 2, mode="nearest")
-    level = profile - np.r_[0, np.cumsum(slope)]
-    stripes[live] = level - gaussian_filter1d(median_filter(level, _WIDTH, mode="mirror"), 2)
+    # The object's edges move from view to view, so the median keeps only what stands still.
+    bends = np.nan_to_num(median(np.diff(sinogram[:, live].astype(np.float64), 2), 0))
+    # Undo the second difference, damped so that the object's own slow curve stays out.
+    length = len(bends) + 8 * _PERIOD
+    response = 2 * np.cos(2 * np.pi * np.fft.rfftfreq(length)) - 2
+    damping = (2 * np.pi / _PERIOD) ** 4
+    spectrum = np.fft.rfft(np.r_[0, bends], length) * response / (response**2 + damping)
+    stripes[live] = np.fft.irfft(spectrum, length)[: len(bends) + 2]
     return stripes

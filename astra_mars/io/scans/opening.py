@@ -49,7 +49,7 @@ def open_scan(path: PathLike, **overrides: Any) -> Stack:
         values["angles"] = angles.spread(sample[0].readings) if isinstance(angles, Span) else angles
         known = scanner.with_defaults(values, slices.shape[2])
         geometry = scanner.build(known)
-        correction = _correction(values, sample, found.data.dtype.kind in "iu")
+        correction = _correction(values, sample)
         correction = correction.settled(sample, geometry, drift=not found.calibrated)
         axis = "as given"
         if "offset" not in known:
@@ -111,14 +111,14 @@ def _contrast(raw: RawSlice) -> float:
     return float(air.outline(relative).std())
 
 
-def _correction(values: Mapping[str, Any], sample: list[RawSlice], whole: bool) -> Correction:
+def _correction(values: Mapping[str, Any], sample: list[RawSlice]) -> Correction:
     calibration = [name for name in ("flat", "dark") if name in values]
     if "readings" in values:
         kind = checks.choice("readings", values["readings"], READINGS)
     elif calibration:
         kind = "counts"
     else:
-        kind = _guess(sample[0], whole)
+        kind = _guess(sample[0])
     if kind != "counts" and calibration:
         raise InputError(
             f"{calibration[0]}: applies to counts, got line integrals; drop it, or give "
@@ -134,8 +134,8 @@ def _correction(values: Mapping[str, Any], sample: list[RawSlice], whole: bool) 
     return Correction(kind == "counts", sigma, values.get("water"), bool(rings))
 
 
-def _guess(raw: RawSlice, whole: bool) -> str:
-    kind = guess_readings(raw.trusted(), whole) or ("counts" if raw.incident is not None else None)
+def _guess(raw: RawSlice) -> str:
+    kind = guess_readings(raw.trusted()) or ("counts" if raw.incident is not None else None)
     if kind is None:
         raise InputError(
             "cannot tell whether the readings are counts or line integrals, as they show no air; "
