@@ -39,7 +39,7 @@ def simulate(
     if image.ndim != 2:
         raise InputError(f"image: expected a 2D array, got shape {image.shape}")
     if not isinstance(geometry, Geometry):
-        geometry = _preset(checks.choice("geometry", geometry, SCANNERS), image.shape, pixel)
+        geometry = preset(checks.choice("geometry", geometry, SCANNERS), image.shape, pixel)
     if pixel is not None and not np.isclose(checks.number("pixel", pixel), geometry.pixel):
         raise InputError(f"pixel: expected the geometry's {geometry.pixel:g} or none, got {pixel}")
     image = checks.image("image", image, geometry.size)
@@ -74,7 +74,8 @@ def _project(image: np.ndarray, geometry: Geometry) -> np.ndarray:
     return make_operator(geometry, "astra", kernel="strip", rays=rays).forward(image)
 
 
-def _preset(name: str, size: Any, pixel: float | None) -> Geometry:
+def preset(name: str, size: Any, pixel: float | None) -> Geometry:
+    """One of `SCANNERS`, round an image of `size` pixels that are `pixel` mm wide."""
     if pixel is None:
         raise InputError("pixel: a preset scanner needs the width of a pixel in mm, got none")
     views, channels, pitch, offset, near, far = SCANNERS[name]
