@@ -91,7 +91,8 @@ def transforms(model: "Model") -> "Figure":
         tiles = (rows / np.abs(rows).max(1, keepdims=True)).reshape((patch,) * 4)
         framed = np.pad(tiles, [(0, 0), (0, 0), (0, 1), (0, 1)], constant_values=np.nan)
         sheet = framed.swapaxes(1, 2).reshape(patch * (patch + 1), -1)[:-1, :-1]
-        _show(axes, sheet, (0, 2), interpolation="nearest")
+        shown = _show(axes, sheet, (0, 2), interpolation="nearest")
+        shown.set_cmap(shown.cmap.with_extremes(bad="steelblue"))
         axes.set_title(f"Layer {layer}")
     return figure
 
@@ -125,8 +126,10 @@ def _convergence(axes: "Axes", result: Reconstruction) -> None:
 
 def _figure(across: float, down: float, **style: Any) -> "Figure":
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    return Figure((_PANEL * across, _PANEL * down), dpi=110, layout="constrained", **style)
+    layout = ConstrainedLayoutEngine(h_pad=0.12, w_pad=0.08)
+    return Figure((_PANEL * across, _PANEL * down), dpi=110, layout=layout, **style)
 
 
 def _panels(count: int) -> tuple["Figure", list["Axes"]]:

@@ -106,6 +106,7 @@ def test_one_slice_of_a_stack_is_the_same_as_in_the_volume():
         ("reconstruct stack.npz -o a.npy --init slice.npy", "4 slices"),
         ("reconstruct stack.npz -o a.npy --slices 1-2", "A:B"),
         ("reconstruct stack.npz -o a.npy --iterations -1", "iterations"),
+        ("reconstruct stack.npz -o a.npy --gamma 1 2", "gamma"),
         ("learn slice.npy -o m.npz --layers 0", "layers"),
         ("learn scan.npz -o m.npz", "scan.npz"),
         ("simulate slice.npy -o scan.npz --like scan.npz", "overwrite"),

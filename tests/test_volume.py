@@ -101,10 +101,10 @@ def test_other_readings_and_another_model_under_the_same_name_are_not_mixed_in(s
     am.load_model("mars2").save("m.npz")
     assert finish(scan, "v.npy", method="mars", model="m.npz") == 0
 
-    interrupt(scan, "w.npy", 3)
+    interrupt(scan, "w.npy", 3, method="fbp")
     counts = scan.counts.copy()
     counts[2, 5, 20] += 1
-    assert finish(scan.replace(counts=counts), "w.npy") in (0, 2)
+    assert finish(scan.replace(counts=counts), "w.npy", method="fbp") == 2
 
 
 def test_the_first_checkpoint_format_still_opens():

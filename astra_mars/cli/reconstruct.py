@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import plots
+from .. import checks, plots
 from ..errors import InputError
+from ..io.arrays import read_array
 from ..io.images.load import find_files, load_images
 from ..io.images.save import check_display, check_image_output, save_image
 from ..io.images.settings import read_settings, write_settings
+from ..io.images.units import guess_unit
 from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import PRETRAINED
@@ -194,7 +196,13 @@ def _check_outputs(
 
 
 def _starting_images(path: Path, count: int, options: dict[str, Any]) -> list[np.ndarray]:
-    images = list(load_images(path, water=options.get("water")))
+    unit = None
+    if (
+        path.suffix.lower() == ".npy"
+        and guess_unit(checks.array("--init", read_array(path))) == "grey"
+    ):
+        unit = "attenuation"  # which may be of any size, as lengths may be in any unit
+    images = list(load_images(path, unit=unit, water=options.get("water")))
     if len(images) != count:
         raise InputError(f"--init: expected {count} slices in {path}, got {len(images)}")
     if images[0].unit == "grey":

@@ -44,13 +44,12 @@ def open_dicom(path: Path) -> Iterator[Source]:
         syntax = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
         dataset.file_meta.TransferSyntaxUID = syntax
     _check_decoder(dataset)
-    spacing = _tags(dataset, 0, "PixelMeasuresSequence").get("PixelSpacing")
     unit = _unit(dataset, path)
     yield Source(
         int(dataset.get("NumberOfFrames") or 1),
         lambda index: _frame(dataset, index, unit),
         unit,
-        float(np.ravel(spacing)[-1]) or None if spacing else None,
+        _pixel(dataset, path),
     )
 
 
@@ -92,6 +91,15 @@ def _tags(dataset: "Dataset", frame: int, macro: str) -> Any:
         if group.get(macro):
             return group.get(macro)[0]
     return dataset
+
+
+def _pixel(dataset: "Dataset", path: Path) -> float | None:
+    spacing = _tags(dataset, 0, "PixelMeasuresSequence").get("PixelSpacing")
+    height, width = np.resize(np.array(spacing or 0, float), 2).tolist()
+    if abs(height - width) > 0.01 * width:
+        message = f"{path}: its pixels of {height:g} x {width:g} mm are taken to be square"
+        warnings.warn(message, MarsWarning, stacklevel=2)
+    return width or None
 
 
 def _unit(dataset: "Dataset", path: Path) -> str | None:

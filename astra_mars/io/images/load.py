@@ -103,7 +103,7 @@ def _images(
             for image in _slices(path, unit, water):
                 if image.unit not in seen:
                     seen.add(image.unit)
-                    log.info("%s: taken to be in %s", path, units.UNITS[image.unit])
+                    log.info("%s: taken to be in %s", path.name, units.UNITS[image.unit])
                 yield image
         except NotAnImage as error:
             if len(files) == 1:

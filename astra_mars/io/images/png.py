@@ -15,10 +15,13 @@ SOFT_TISSUE = (40.0, 400.0)
 
 def auto_window(image: np.ndarray, water: float) -> Window:
     """Soft tissue for an object that is mostly like water, and otherwise its whole range."""
-    values = image[np.isfinite(image)]
-    if not values.size or 0.85 < typical(values) / water < 1.15:
+    rim = min(image.shape[-2:]) // 32  # an object wider than the image piles up there
+    inner = image[..., rim : -rim or None, rim : -rim or None]
+    values = inner[np.isfinite(inner)]
+    if not values.size or 0.85 < (level := typical(values)) / water < 1.15:
         return SOFT_TISSUE
     low, high = np.percentile(values, [0.5, 99.9]).astype(float)
+    high = min(high, 4 * level)  # a little metal must not darken all else
     if high <= low:
         low, high = float(values.min()), float(values.max())
     return 1000 * ((low + high) / 2 / water - 1), 1000 * (high - low) / water or 1.0
