@@ -44,7 +44,8 @@ def measure(quick: bool) -> dict[str, Any]:
             "ten_times_time_ratio": large["seconds"] / small["seconds"],
             "ten_times_memory_ratio": large["peak_bytes"] / small["peak_bytes"],
             "peak_bytes": large["peak_bytes"],
-            "stack_seconds_per_slice": large["seconds"] / len(local),
+            # The difference leaves out the set-up, as the warm single slice does.
+            "stack_seconds_per_slice": (large["seconds"] - small["seconds"]) / (9 * few),
             "single_slice_seconds": _single(short),
         }
         output = folder / "resumed.npy"

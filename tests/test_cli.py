@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import re
@@ -5,6 +6,7 @@ import shlex
 import signal
 import subprocess
 import sys
+from importlib import resources
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from small_stacks import GEOMETRY, phantom, stack
 
 import astra_mars as am
 from astra_mars import cli
+from astra_mars.cli import demo
 
 QUICK = "--method ep --iterations 3"
 COMMANDS = ("reconstruct", "learn", "simulate", "info", "demo")
@@ -152,6 +155,20 @@ def test_info_draws_a_model_without_pyplot(monkeypatch):
     assert run("info mars2 -o tiles.png") == 0
     assert run("info mars2 -o layers.png --residuals slice.npy") == 0
     assert all(np.std(Image.open(name)) > 10 for name in ("tiles.png", "layers.png"))
+
+
+def test_the_demo_prints_three_errors_and_draws_them(monkeypatch, capsys):
+    (head,) = am.load_images(resources.files("pydicom") / demo.SLICE)
+    assert (np.shape(head), head.pixel) == ((demo.SCANNER["size"],) * 2, demo.SCANNER["pixel"])
+    small = dataclasses.replace(head, attenuation=head.attenuation[::16, ::16])
+    coarse = {"angles": demo.SCANNER["angles"][::9], "channels": 32, "size": 32}
+    monkeypatch.setattr(demo, "SCANNER", demo.SCANNER | coarse | {"pitch": 13.1, "pixel": 6.9})
+    monkeypatch.setattr(demo, "load_images", lambda *_: iter([small]))
+    monkeypatch.setattr(demo, "ZOOM", np.s_[8:16, 8:16])
+    assert run("demo -o new/folder") == 0
+    assert re.findall(r"(\w+) +RMSE +\d", capsys.readouterr().out) == ["FBP", "EP", "MARS"]
+    assert np.std(Image.open("new/folder/demo.png")) > 10
+    assert am.load_scan("new/folder/demo.scan.npz").geometry.size == (32, 32)
 
 
 def test_a_bad_slice_shows_in_the_exit_status(capsys):

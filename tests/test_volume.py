@@ -136,6 +136,15 @@ def test_slices_of_air_do_no_harm(scan, whole):
     assert np.abs(volume[:5]).max() < 1e-3
 
 
+def test_with_no_symmetry_slices_share_the_lanes_and_come_out_the_same():
+    crooked = GEOMETRY.replace(angles=np.random.default_rng(0).uniform(0, np.pi, 40), offset=0.3)
+    scan = stack(3, crooked)
+    assert am.Reconstructor(crooked, device="cpu").lanes > 1
+    settings = am.reconstruct_volume(scan, "v.npy", iterations=3)
+    alone = [am.reconstruct(scan.slice(k), **settings).image for k in range(3)]
+    np.testing.assert_allclose(np.load("v.npy"), alone, atol=2e-6)
+
+
 def test_starting_images_are_used(scan, whole):
     finish(scan, "v.npy", slices=slice(2), init=np.zeros((2, SIDE, SIDE)))
     assert np.abs(np.load("v.npy") - whole[:2]).max() > 1e-4
