@@ -34,6 +34,7 @@ TABLES = {
     "comments": rows("{a}  # measured", "# 40 views\n\n"),
     "title and header": rows("{i},{a},0.1", "Scan 7 of 2024\n\nview,angle (°),exposure\n"),
     "numbered": rows("{i}\t{a}"),
+    "remarks": rows("{a},as planned", "angle,remark\n"),
     "named files": rows("view_{i}.tif,{a}", "file,theta\n"),
     "decimal commas": rows("{a:g}", "Winkel\n", comma=True),
     "fixed decimal commas": rows("{a:.2f}", comma=True),

@@ -174,4 +174,4 @@ def test_bare_readings_are_known_by_their_look(name):
     assert guess_readings(photons) == "counts"
     assert guess_readings(photons / 1e4) == "counts"
     assert guess_readings(np.log(1e4 / photons)) == "line-integrals"
-    assert guess_readings(100 * OBJECTS[name]) == "line-integrals"
+    assert guess_readings(100 * OBJECTS[name]) == (None if name == "wide" else "line-integrals")

@@ -18,8 +18,8 @@ def check_readings(scan: Scan) -> None:
     middle = scan.slice(scan.slices // 2)
     small = outline(np.where(middle.usable(), middle.readings, np.nan))
     span = f"from {small.min():.3g} to {small.max():.3g}"
-    # The inside of a wide object can look a little like that, so modest numbers need a deep shadow.
-    if scan.counts is None and _bright_air(small, shadow=0.9 if small.max() > _MANY else 0.6):
+    # The inside of a wide object can look like that at one end, so modest numbers need both.
+    if scan.counts is None and _bright_ends(small) >= (1 if small.max() > _MANY else 2):
         raise InputError(
             f"sinogram: expected line integrals, which are 0 in air, got values {span} that are "
             "highest in air and look like counts; give them as counts (--readings counts), or "
@@ -36,7 +36,7 @@ def check_readings(scan: Scan) -> None:
 def guess_readings(readings: np.ndarray) -> str | None:
     """Either "counts" or "line-integrals", or None where the look does not tell."""
     small = outline(readings)
-    if _bright_air(small):
+    if _bright_ends(small):
         return "counts"
     if _hump(small) or np.abs(np.median(small[:, [0, -1]])) <= max(0.05, 0.1 * np.ptp(small)):
         return "counts" if _shaded_ends(small) else "line-integrals"
@@ -71,11 +71,11 @@ def _rise(profile: np.ndarray) -> float:
     return float(profile[third:-third].mean() - np.r_[profile[:third], profile[-third:]].mean())
 
 
-def _bright_air(small: np.ndarray, shadow: float = 0.9) -> bool:
-    """A level plateau at an end of the detector that nothing exceeds, with a shadow beside it."""
+def _bright_ends(small: np.ndarray) -> int:
+    """How many ends of the detector are a plateau that nothing exceeds, beside a shadow."""
     if small.shape[1] < 8:
-        return False
-    profile = np.median(small, axis=0)
+        return 0
+    profile, ends = np.median(small, axis=0), 0
     for end, inner in ((0, 1), (-1, -2)):
         level = profile[end]
         wobble = np.median(np.abs(small[:, end] - level))
@@ -84,9 +84,9 @@ def _bright_air(small: np.ndarray, shadow: float = 0.9) -> bool:
         noise = np.median(np.abs(np.diff(small[:, end] - small[:, inner], append=0)))
         plateau = max(wobble, abs(profile[inner] - level)) < 0.015 * level + 1.5 * noise
         highest = np.median(small.max(1) - small[:, end]) < 0.05 * level + 4 * noise
-        if plateau and highest and np.median(small.min(1)) < shadow * level - 4 * wobble:
-            return True
-    return False
+        if plateau and highest and np.median(small.min(1)) < 0.9 * level - 4 * wobble:
+            ends += 1
+    return ends
 
 
 def _hump(small: np.ndarray) -> bool:
@@ -103,7 +103,7 @@ def _shaded_ends(small: np.ndarray) -> bool:
     if len(lit) < 10 or profile.max() < _LARGEST_LOG:
         return False
     inside = small[:, lit[1] : lit[-1]]
-    return _bright_air(inside) or bool(np.ptp(np.median(inside, axis=0)) < 0.02 * profile.max())
+    return bool(_bright_ends(inside) or np.ptp(np.median(inside, axis=0)) < 0.02 * profile.max())
 
 
 def _far_too_faint(small: np.ndarray, incident: np.ndarray) -> bool:

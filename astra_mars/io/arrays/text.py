@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+_COMMENT = re.compile(r"(?:^|\s)[#%]")
+_WRAPPING = "'[]°"
 _TYPED = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\x1a": None})
 
 
@@ -46,14 +49,14 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
     """
     lines = [
         (number, line.strip())
-        for number, line in enumerate(read_text(path).split("\n"), 1)
+        for number, line in enumerate(unicodedata.normalize("NFKC", read_text(path)).split("\n"), 1)
         if line.strip(' \t,;"')
     ]
     start = next((i for i, (_, line) in enumerate(lines) if _holds_numbers(line)), None)
     if start is None:
         raise InputError(f"{path}: expected a table of numbers, got no line of them")
     header = lines[start - 1][1].lstrip("#% ") if start else ""
-    body = [(n, text) for n, line in lines[start:] if (text := re.split("[#%]", line)[0].strip())]
+    body = [(n, text) for n, line in lines[start:] if (text := _COMMENT.split(line)[0].strip())]
     delimiter = _delimiter([line for _, line in body], header)
     rows = [(number, _cells(line, delimiter)) for number, line in body]
     width = len(rows[0][1])
@@ -63,7 +66,7 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
                 f"{path}, line {number}: expected {width} values like the lines above, got "
                 f"{len(cells)}: {delimiter.join(cells)[:40]!a}"
             )
-    columns = [i for i, cell in enumerate(rows[0][1]) if _number(cell) is not None]
+    columns = [i for i in range(width) if 2 * sum(_is_number(c[i]) for _, c in rows) >= len(rows)]
     table = np.array([[_value(path, n, cells[i]) for i in columns] for n, cells in rows])
     if len(table) == 1:
         return table.T, [header]
@@ -73,12 +76,12 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
 
 def _holds_numbers(line: str) -> bool:
     """Whether a line is data. Titles and headings may hold numbers too, but among words."""
-    if line.startswith(("#", "%")):
-        return False
-    cells = [cell for cell in re.split(r'[\s,;|"]+', re.split("[#%]", line)[0]) if cell]
-    words = [cell for cell in cells if _number(cell) is None]
+    line = _COMMENT.split(line)[0]
+    if any(_is_number(cell.strip(' "')) for cell in re.split(r"[,;|\t]", line)):
+        return True
+    words = [word for word in line.split() if not _is_number(word)]
     labels = all(re.search(r"\d", word) for word in words)  # such as the name of each frame's file
-    return labels and len(words) < len(cells)
+    return labels and len(words) < len(line.split())
 
 
 def _delimiter(lines: list[str], header: str) -> str:
@@ -111,12 +114,11 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _number(cell: str) -> float | None:
-    cell = cell.strip("'[]°")
-    return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.strip(_WRAPPING)))
 
 
 def _value(path: Path, line: int, cell: str) -> float:
-    if (value := _number(cell)) is None:
+    if not _is_number(cell):
         raise InputError(f"{path}, line {line}: expected a number, got {cell[:40]!a}")
-    return value
+    return float(cell.strip(_WRAPPING).replace(",", "."))
