@@ -158,7 +158,7 @@ class Reconstructor:
         return 1 if self._settings.method == "fbp" else getattr(self._operator(), "slices", 1)
 
     def together(self, scans: Sequence[Scan], *, cancel: Any = None, **options: Any) -> list[Any]:
-        """For each slice, the `Reconstruction` that a call would give or the error it would raise."""
+        """For each slice, the `Reconstruction` that a call would give, or else its error."""
 
         def job(scan: Scan, operator: Operator | None = None) -> Reconstruction | Exception:
             try:

@@ -21,18 +21,18 @@ from numba.core.compiler_lock import global_compiler_lock
 from ..version import __version__
 from . import cache
 
+# A child forked while another thread compiles or imports would wait on that thread's lock for
+# ever. So a fork waits for the compiler's lock, which a late import may hold as well.
+no_fork = global_compiler_lock
 if hasattr(os, "register_at_fork"):
-    # A child forked while another thread compiles would wait for that thread's lock for ever.
     os.register_at_fork(
-        before=global_compiler_lock.acquire,
-        after_in_parent=global_compiler_lock.release,
-        after_in_child=global_compiler_lock.release,
+        before=no_fork.acquire, after_in_parent=no_fork.release, after_in_child=no_fork.release
     )
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, to run without the GIL."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
     with contextlib.suppress(AttributeError):
         compiled._cache = _Cache(function)
     return compiled
@@ -40,7 +40,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A part of a kernel, compiled and cached with its caller."""
-    return numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True)(function)
+    options: Any = {"error_model": "numpy", "forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 class _Cache(caching.NullCache):
@@ -64,7 +65,8 @@ class _Cache(caching.NullCache):
         with contextlib.suppress(Exception):
             if entry := cache.load(self._name(sig, target_context.codegen())):
                 target_context.refresh()
-                return compiler.CompileResult._rebuild(target_context, *pickle.loads(entry["code"]))
+                parts = pickle.loads(entry["code"].tobytes())
+                return compiler.CompileResult._rebuild(target_context, *parts)
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
