@@ -200,7 +200,7 @@ def test_the_neutron_sinogram(data):
         path = data / "measured/sinogram_360_neutron_image.tif"
         scan = am.load_scan(path, angles="0:360:inclusive")
     assert 251 - scan.geometry.offset == pytest.approx(245.6, abs=1)
-    assert np.flatnonzero(~scan.usable().all(0)).tolist() == [314, 346]
+    assert np.flatnonzero(~scan.usable().all(0)).tolist() == [139, 314, 346]
 
 
 @pytest.mark.real

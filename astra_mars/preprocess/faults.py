@@ -38,7 +38,7 @@ def find_faults(readings: np.ndarray, incident: np.ndarray | None) -> dict[str, 
                 values, incident = np.exp(-np.maximum(values, -20)), np.ones((), np.float32)
             if incident is not None:
                 dead, hot = _outliers(values, incident)
-                channels |= _glaring(values, incident)
+                channels |= _erratic(values, incident)
     if (faulty := dead | hot).any():
         faulty[faulty.all(1)] = False  # a lost view says nothing about a channel
         channels |= faulty.sum(0) > max(3, _UNRELIABLE * len(readings))
@@ -74,15 +74,26 @@ def _stuck(values: np.ndarray, counts: bool) -> np.ndarray:
     return stuck
 
 
-def _glaring(counts: np.ndarray, incident: np.ndarray) -> np.ndarray:
-    """Channels that often stand far above level surroundings. One far below could be a wire."""
-    step = max(1, len(counts) // 64)
+def _erratic(counts: np.ndarray, incident: np.ndarray) -> np.ndarray:
+    """Channels that often stand well out from level surroundings."""
+    step = max(1, len(counts) // 128)
     passed = counts[::step] / np.broadcast_to(incident, counts.shape)[::step]
-    padded = np.pad(passed, ((0, 0), (3, 3)), mode="reflect")
-    near = np.stack([padded[:, k : k + passed.shape[1]] for k in (0, 1, 2, 4, 5, 6)])
+    near = _neighbours(passed)
     top, bottom = near.max(0), near.min(0)
-    glare = (bottom > 0) & (passed - top > np.maximum(0.15 * top, 3 * (top - bottom)))
-    return glare.sum(0) > max(5, len(passed) / 5)
+    lit = (bottom > top / 2) & (bottom < top)  # neither starved nor clipped
+    margin = np.where(lit, np.maximum(0.12 * top, 2 * (top - bottom)), np.inf)
+    above, below = (passed > top + margin).sum(0), (passed < bottom - margin).sum(0)
+    often = max(5, len(passed) / 25)
+    # A wire is dark too; but it stays dark if it is on the axis, and otherwise moves on.
+    usually_fine = np.mean(passed < 0.95 * near.mean(0), axis=0) < 0.3
+    alone = 5 * _neighbours(below[None]).sum((0, 1)) < below
+    return (above > 2 * often) | ((below > often) & usually_fine & alone)
+
+
+def _neighbours(values: np.ndarray) -> np.ndarray:
+    """The three channels on either side of each, along a new first axis; 0 past the ends."""
+    padded = np.pad(values, ((0, 0), (3, 3)))
+    return np.stack([padded[:, k : k + values.shape[1]] for k in (0, 1, 2, 4, 5, 6)])
 
 
 def _outliers(counts: np.ndarray, incident: np.ndarray) -> tuple[np.ndarray, ...]:
