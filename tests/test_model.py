@@ -141,6 +141,7 @@ def test_a_pretrained_model_is_whole_and_gives_credit(name):
     model = load_model(name)
     assert model.layers == (1 if name == "st" else int(name[4]))
     assert np.allclose(model.transforms @ model.transforms.mT, np.eye(model.patch**2), atol=1e-5)
+    assert not set(str(model)) & set(",;")
     assert "Mayo" in model.record["note"]
     assert not (model.transforms.flags.writeable or model.thresholds.flags.writeable)
 

@@ -53,6 +53,10 @@ class Model:
             self, transforms=transforms, thresholds=checks.array("thresholds", thresholds, float)
         )
 
+    def __str__(self) -> str:
+        """With no comma: ASTRA passes plugin options as text, and aborts on one."""
+        return f"<Model of {self.layers} layers>"
+
     @property
     def layers(self) -> int:
         return len(self.transforms)
