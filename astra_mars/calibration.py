@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .operators.fbp import FBP
+from .preprocess.gaps import filled
 from .preprocess.noise import estimate_noise, predicted_data
 from .preprocess.scale import intensity_scale
 from .scan import WATER, Scan
@@ -27,7 +28,3 @@ def calibrate(scans: Sequence[Scan], settings: Settings, fbp: FBP) -> dict[str, 
         images = [fbp(filled(predicted_data(s, noise, growth)[0], s.usable()), 0.2) for s in scans]
         scale = intensity_scale(np.stack(images)) or water
     return {"scale": scale, "noise": noise, "noise_growth": growth}
-
-
-def filled(sinogram: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    return sinogram

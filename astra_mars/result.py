@@ -13,7 +13,7 @@ class Step(NamedTuple):
 
     iteration: int  # from 1
     cost: float  # at the image where the iteration took its gradient
-    change: float  # RMS step of the image, in thousandths of the intensity scale
+    change: float  # the size of the step, as a share of the size of the image
     seconds: float  # spent in the solver so far
 
 

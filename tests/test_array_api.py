@@ -7,6 +7,7 @@ from astra_scripts import error
 from phantoms import disc_image, disc_sinogram, scanner, turn
 
 import astra_mars as am
+from astra_mars.model.recipe import Recipe
 from astra_mars.regularizers import EdgePreserving, Mars
 from astra_mars.runtime.device import to_host
 from astra_mars.solvers import AlternatingLalm, FastSolver, Problem, SubsetLalm
@@ -45,7 +46,8 @@ def penalty(xp, name):
     if name == "ep":
         return EdgePreserving(xp.full(GEOMETRY.size, 0.5, dtype=xp.float32), 20.0)
     model = am.load_model(name)
-    return Mars(model, xp.full((9, 11), 0.02, dtype=xp.float32), [40.0] * model.layers)
+    ones = xp.ones((9, 11), dtype=xp.float32)
+    return Mars(model, Recipe(0.02, [40.0] * model.layers, 0.5), ones, ones)
 
 
 @pytest.mark.parametrize("name", ["ep", "st", "mars3"])

@@ -1,5 +1,6 @@
 """A learned model and its file."""
 
+import dataclasses
 import functools
 import json
 import math
@@ -16,6 +17,7 @@ from ..runtime.files import PathLike, atomic, read_npz
 from ..scan import WATER
 from .layers import update_codes
 from .patches import coverage, extract, overlap_add, patch_grid
+from .recipe import Recipe
 
 FORMAT_VERSION = 1
 MAX_LAYERS = 32
@@ -31,11 +33,13 @@ class Model:
         transforms: (layers, patch^2, patch^2), each orthogonal, with a filter in each row.
         thresholds: one a layer (the paper's eta), in thousandths of water's attenuation.
         record: how the model was made.
+        recipe: the penalty that the transforms were trained for, if there is one.
     """
 
     transforms: np.ndarray = field(repr=False)
     thresholds: np.ndarray
     record: dict[str, Any] = field(default_factory=dict, repr=False)
+    recipe: Recipe | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         transforms = checks.array("transforms", self.transforms)
@@ -49,6 +53,8 @@ class Model:
         if not error < 1e-3:
             raise InputError(f"transforms: expected orthogonal matrices, got an error of {error:g}")
         thresholds = checks.per_layer("thresholds", self.thresholds, shape[0])
+        if self.recipe and (got := self.recipe.profile.shape) not in (shape[:2], (shape[0], 1)):
+            raise InputError(f"profile: expected shape {shape[:2]}, got {got}")
         checks.assign(
             self, transforms=transforms, thresholds=checks.array("thresholds", thresholds, float)
         )
@@ -92,6 +98,7 @@ class Model:
                     transforms=self.transforms,
                     thresholds=self.thresholds,
                     record=json.dumps(self.record, default=str),
+                    **dataclasses.asdict(self.recipe) if self.recipe else {},
                 )
         except (FileNotFoundError, NotADirectoryError, PermissionError, IsADirectoryError) as error:
             raise InputError(f"{path}: cannot be written: {error.strerror}") from None
@@ -129,7 +136,9 @@ def _read(path: PathLike) -> Model:
                 "upgrade astra-mars"
             )
         record = dict(json.loads(str(arrays["record"])))
-        return Model(arrays["transforms"], arrays["thresholds"], record)
+        parts = {part.name: arrays.get(part.name) for part in dataclasses.fields(Recipe)}
+        recipe = Recipe(**parts) if "beta" in arrays else None  # type: ignore[arg-type]
+        return Model(arrays["transforms"], arrays["thresholds"], record, recipe)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, TypeError):

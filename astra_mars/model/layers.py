@@ -4,6 +4,9 @@ With transforms O_l, codes Z_l and residuals R_{l+1} = O_l R_l - Z_l, the cost i
 
     sum_l |R_{l+1}|^2 + t_l^2 |Z_l|_0
 
+The paper's threshold H is hard. A *ramp* makes it firm: continuous, so that a small change of the
+scan makes a small change of the image. `price` then stands in for t^2 |Z|_0.
+
 Layers count from 0 here, so that layer l has m = L - l layers from itself to the last.
 """
 
@@ -22,14 +25,31 @@ def back_sums(transforms: Sequence[Array], codes: Sequence[Array]) -> list[Array
 
 
 def update_codes(
-    transform: Array, residual: Array, back: Array, threshold: Array, m: int
+    transform: Array, residual: Array, back: Array, threshold: Array, m: int, ramp: float = 0.0
 ) -> tuple[Array, Array]:
     """Z_l = H_{t / sqrt(m)}(O_l R_l - S_l / m), and the next residual."""
-    xp = namespace(residual)
     coefficients = transform @ residual
-    values = coefficients - back
-    codes = values * xp.astype(xp.abs(values) >= threshold / math.sqrt(m), values.dtype)
+    codes = shrink(coefficients - back, threshold / math.sqrt(m), ramp)
     return codes, coefficients - codes
+
+
+def shrink(values: Array, level: Array, ramp: float) -> Array:
+    """H: 0 below `level`, the value itself from `(1 + ramp) level`, and a straight line between."""
+    xp = namespace(values)
+    size = xp.abs(values)
+    if not ramp:
+        return values * xp.astype(size >= level, values.dtype)
+    return xp.sign(values) * xp.minimum(size, xp.maximum(size - level, 0.0) * (1 + 1 / ramp))
+
+
+def price(codes: Array, threshold: Array, m: int, ramp: float) -> Array:
+    """What each code costs. `update_codes` minimises exactly this plus the misfit.
+
+    With no ramp it is t^2 for a code that is not zero. With one, it is the minimax concave penalty.
+    """
+    xp, level = namespace(codes), threshold / math.sqrt(m)
+    size = xp.minimum(xp.abs(codes), (1 + ramp) * level)
+    return m * size * (2 * level - size / (1 + ramp))
 
 
 def update_transform(correlation: Array) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..geometry import Geometry
+from .gaps import filled
 
 _TURN = 2 * np.pi
 _COARSE = 96  # channels in the first, exhaustive search
@@ -32,7 +33,9 @@ def find_axis(sinogram: np.ndarray, geometry: Geometry) -> float | None:
     """The axis, in channels from 0, or None if these line integrals do not tell. NaN is a gap."""
     if min(sinogram.shape) < 8 or not np.isfinite(sinogram).any():
         return None
-    angles, views = _in_order(geometry.angles, _filled(sinogram))
+    known = np.isfinite(sinogram)
+    seen = known.any(1)
+    angles, views = _in_order(geometry.angles[seen], filled(sinogram[seen], known[seen]))
     arc, step = coverage(angles), np.median(np.diff(angles)) if len(angles) > 1 else 0
     if len(angles) < 8 or arc < np.pi - max(2 * step, 0.06) or not np.ptp(views):
         return None
@@ -47,21 +50,12 @@ def _gaps(ordered: np.ndarray) -> np.ndarray:
     return np.diff(ordered, append=ordered[0] + _TURN)
 
 
-def _filled(sinogram: np.ndarray) -> np.ndarray:
-    filled, channels = sinogram.astype(np.float32), np.arange(sinogram.shape[1])
-    known = np.isfinite(filled)
-    for view in np.flatnonzero(~known.all(1) & known.any(1)):
-        filled[view] = np.interp(channels, channels[known[view]], filled[view, known[view]])
-    return filled
-
-
 def _in_order(angles: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whole, distinct views, by rising angle from 0 at the end of the widest gap."""
-    whole = np.flatnonzero(np.isfinite(views).all(1))
-    ordered, index = np.unique(np.round(angles[whole] % _TURN, 6), return_index=True)
+    """Distinct views, by rising angle from 0 at the end of the widest gap."""
+    ordered, index = np.unique(np.round(angles % _TURN, 6), return_index=True)
     first = np.argmax(_gaps(ordered)) + 1
     ordered, index = np.roll(ordered, -first), np.roll(index, -first)
-    return (ordered - ordered[0]) % _TURN, views[whole[index]]
+    return (ordered - ordered[0]) % _TURN, views[index]
 
 
 def _view_at(views: np.ndarray, angles: np.ndarray, angle: float) -> np.ndarray:

@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import secrets
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -14,6 +15,15 @@ import numpy as np
 from ..errors import InputError
 
 PathLike = str | os.PathLike[str]
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    SyntaxError,
+)
 
 
 @contextlib.contextmanager
@@ -45,7 +55,7 @@ def read_npz(path: PathLike, limit: int) -> dict[str, np.ndarray]:
         raise
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"{path}: expected a whole .npz file of plain arrays, got one that is damaged, "
             f"truncated or of another kind ({error}); copy or save it again"

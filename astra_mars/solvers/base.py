@@ -1,12 +1,11 @@
 """The problem that every solver takes, and the stepping that they share."""
 
-import functools
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..operators.protocol import Operator, majorizer
+from ..operators.protocol import Operator
 from ..regularizers.protocol import Regularizer
 from ..result import Step
 from ..runtime.device import Array, dot, namespace
@@ -26,11 +25,6 @@ class Problem:
     lower: Array = 0.0
     upper: Array = math.inf
 
-    @functools.cached_property
-    def majorizer(self) -> Array:
-        """D_A"""
-        return majorizer(self.operator, self.weights)
-
     def misfit(self, image: Array) -> tuple[float, Array]:
         """The data term and its gradient, A'W(Ax - y)."""
         residual = self.operator.forward(image) - self.sinogram
@@ -45,7 +39,7 @@ class Problem:
 def reciprocal(diagonal: Array) -> Array:
     """1 / diagonal, and 0 for pixels that neither the data nor the penalty reach."""
     xp = namespace(diagonal)
-    return 1 / xp.where(diagonal > 1e-30, diagonal, xp.asarray(math.inf, dtype=diagonal.dtype))
+    return 1 / xp.where(diagonal > 1e-20, diagonal, xp.asarray(math.inf, dtype=diagonal.dtype))
 
 
 class Solver:
@@ -65,7 +59,7 @@ class Solver:
         began, before = time.perf_counter(), self.image
         cost = self._advance()
         moved = self.image - before
-        change = math.sqrt(dot(moved, moved) / math.prod(moved.shape))
+        change = math.sqrt(dot(moved, moved) / max(dot(self.image, self.image), 1.0))
         seconds = time.perf_counter() - began + (self.history[-1].seconds if self.history else 0)
         self.history.append(Step(len(self.history) + 1, cost, change, seconds))
         return self.history[-1]

@@ -6,19 +6,22 @@ from ..runtime.device import Array, dot, namespace
 from .base import Problem, Solver
 from .preconditioner import Preconditioner
 
+_CHECK_EVERY = 4  # iterations, while the steps are well within bounds
+T0 = 1.0
+
 
 class FastSolver(Solver):
     """An iteration fits the codes at the extrapolated image, and steps from there.
 
-    With the codes fixed, a quadratic lies above the cost. The preconditioner is only an estimate,
-    so a step is cut back wherever it would pass that quadratic's minimum: it cannot run away.
+    With the codes fixed, a quadratic lies above the cost. A step that would pass that quadratic's
+    minimum is cut back, and the preconditioner backs off towards the plain majorizer. So it
+    cannot run away.
     """
 
     def __init__(self, problem: Problem, start: Array) -> None:
         super().__init__(problem, start)
         self._precondition = Preconditioner(problem)
-        self._previous, self._t, self._length = self.image, 1.0, 1.0
-        self.log = []
+        self._previous, self._t, self._next_check = self.image, T0, 0
 
     def _advance(self) -> float:
         problem, xp = self.problem, namespace(self.image)
@@ -26,19 +29,27 @@ class FastSolver(Solver):
         x = problem.clip(self.image + (self._t - 1) / t * (self.image - self._previous))
         misfit, data_gradient = problem.misfit(x)
         penalty, gradient = problem.regularizer.update(x)
-        gradient = gradient + data_gradient
+        gradient, cost = gradient + data_gradient, misfit + penalty
 
         # Pixels pressed against a bound keep out of the preconditioner, which would mix them in.
         plain = x - self._precondition.diagonal * gradient
-        free = xp.astype((plain > problem.lower) & (plain < problem.upper), x.dtype)
-        mixed = x - self._length * self._precondition(free * gradient)
-        step = problem.clip(free * mixed + (1 - free) * plain) - x
+        free = (plain > problem.lower) & (plain < problem.upper)
+        mixed = x - self._precondition(xp.astype(free, x.dtype) * gradient)
+        step = problem.clip(xp.where(free, mixed, plain)) - x
 
+        if len(self.history) >= self._next_check or cost > 1.001 * self.history[-1].cost:
+            step = self._checked(step, gradient)
+        self._previous, self.image, self._t = self.image, problem.clip(x + step), t
+        return cost
+
+    def _checked(self, step: Array, gradient: Array) -> Array:
+        """The step, no longer than the best along its line. This costs a forward projection."""
+        problem = self.problem
         projected = problem.operator.forward(step)
         curvature = dot(problem.weights * projected, projected)
         curvature += dot(problem.regularizer.curvature * step, step)
         best = -dot(gradient, step) / curvature if curvature > 0 else 1.0
-        self._length = min(1.0, self._length * min(max(best, 0.5), 1.1))
-        self.log.append((round(best, 2), round(self._length, 2)))
-        self._previous, self.image, self._t = self.image, x + min(max(best, 0.0), 1.0) * step, t
-        return misfit + penalty
+        if best < 0.9:
+            self._precondition.back_off(1.5)
+        self._next_check = len(self.history) + (_CHECK_EVERY if best > 1.3 else 1)
+        return step * min(max(best, 0.0), 1.0)

@@ -1,7 +1,7 @@
 """An approximate inverse of A'WA + D_R that knows that A'WA is a blur.
 
-D_A holds for the lowest frequencies, but at frequency f (cycles a pixel) the curvature of the data
-term is only about A'w / (pi f). So each of a few frequency bands gets a diagonal of its own:
+D_A is tight only at the lowest frequencies. At f cycles a pixel, the data term's curvature is about
+A'w / (pi f). So each of a few bands of frequency gets a diagonal of its own:
 
     P = sum_b D_b^(-1/2) F_b D_b^(-1/2),    sum_b F_b = 1
 
@@ -12,47 +12,46 @@ import math
 
 import numpy as np
 
+from ..operators.protocol import majorizer
 from ..runtime.device import Array, namespace
 from .base import Problem, reciprocal
 
-BANDS = (1 / 64, 1 / 16, 1 / 4)  # cycles a pixel at each band's peak
-SAFETY = 2
+_PEAKS = (1 / 256, 1 / 64, 1 / 16, 1 / 4)  # of the bands, in cycles a pixel
+_CAUTION = 8.0  # rays along the skin weigh far more than the mean that A'w gives
 
 
 class Preconditioner:
-    """Attributes: `diagonal`, the plain (D_A + D_R)^-1."""
+    """Attributes: `diagonal`, the plain (D_A + D_R)^-1, which is always safe."""
 
     def __init__(self, problem: Problem) -> None:
-        operator, weights, d_a = problem.operator, problem.weights, problem.majorizer
+        operator, weights = problem.operator, problem.weights
         xp, self._size = namespace(weights), operator.size
-        # The strongest rays through a pixel set its step, so the mean weight is tilted to them.
-        share = weights / max(float(xp.max(weights)), 1e-30)
-        tilted = operator.adjoint(weights * share) * reciprocal(operator.adjoint(share))
-        ones = xp.ones_like(weights)
-        local = tilted * operator.adjoint(ones)
-        # With few views, a wave along one of them is felt in full whatever its frequency.
-        floor = d_a * min(1.0, 2 / operator.shape[0])
+        self._d_a, self._d_r = majorizer(operator, weights), problem.regularizer.curvature
+        self.diagonal = reciprocal(self._d_a + self._d_r)
+        self._local = operator.adjoint(weights)
+        self._views = operator.shape[0]
 
-        rows, columns = np.meshgrid(*(np.fft.fftfreq(n) for n in self._size), indexing="ij")
-        octave = np.log2(np.hypot(rows, columns)[:, : self._size[1] // 2 + 1] + 1e-9)
-        peaks = np.log2([1 / 256, *BANDS])
-        self._bands = []
-        for band, peak in enumerate(peaks):
-            data = (
-                d_a
-                if not band
-                else xp.minimum(
-                    d_a, xp.maximum(floor, SAFETY * local / (math.pi * 2.0 ** float(peak)))
-                )
+        frequency = np.hypot(np.fft.fftfreq(self._size[0])[:, None], np.fft.rfftfreq(self._size[1]))
+        octave, peaks = np.log2(frequency + 1e-9), np.log2(_PEAKS)
+        bands = (np.interp(octave, peaks, band) for band in np.eye(len(peaks)))
+        self._filters = [xp.asarray(band.astype(np.float32)) for band in bands]
+        self._caution = _CAUTION
+        self.back_off(1)
+
+    def back_off(self, factor: float) -> None:
+        """Assume more curvature in the data term. In the limit, P is `diagonal`."""
+        xp, self._caution = namespace(self._d_a), min(self._caution * factor, 1e6)
+        self._roots = [xp.sqrt(self.diagonal)]
+        for peak in _PEAKS[1:]:
+            # With few views, a wave along one of them is felt in full whatever its frequency.
+            data = self._caution * xp.maximum(
+                self._local / (math.pi * peak), self._d_a / self._views
             )
-            passed = np.interp(octave, peaks, np.arange(len(peaks)) == band).astype(np.float32)
-            root = xp.sqrt(reciprocal(data + problem.regularizer.curvature))
-            self._bands.append((root, xp.asarray(passed)))
-        self.diagonal = self._bands[0][0] ** 2
+            self._roots.append(xp.sqrt(reciprocal(xp.minimum(data, self._d_a) + self._d_r)))
 
     def __call__(self, gradient: Array) -> Array:
         fft = namespace(gradient).fft
         return sum(
-            root * fft.irfftn(passed * fft.rfftn(root * gradient), s=self._size, axes=(0, 1))
-            for root, passed in self._bands
+            root * fft.irfftn(band * fft.rfftn(root * gradient), s=self._size, axes=(0, 1))
+            for root, band in zip(self._roots, self._filters, strict=True)
         )

@@ -1,0 +1,16 @@
+"""Stand-ins for readings that have no weight, for the methods that cannot leave one out."""
+
+import numpy as np
+
+
+def filled(sinogram: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Interpolate along each view, and across the views where a whole one is missing."""
+    result, whole = np.where(known, sinogram, 0).astype(np.float32), known.any(1)
+    channels = np.arange(sinogram.shape[1])
+    for view in np.flatnonzero(whole & ~known.all(1)):
+        result[view] = np.interp(channels, channels[known[view]], result[view, known[view]])
+    if whole.any() and not whole.all():
+        good, lost = np.flatnonzero(whole), np.flatnonzero(~whole)
+        for column in result.T:
+            column[lost] = np.interp(lost, good, column[good])
+    return result
