@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 
 import astra
 import numpy as np
@@ -162,5 +163,6 @@ for value in range(100):
     cache.store("entry", {"a": np.zeros(100_000)})
     with subprocess.Popen([sys.executable, "-c", code]) as writer:
         while writer.poll() is None:
+            time.sleep(1e-3)
             assert np.ptp(cache.load("entry")["a"]) == 0
     assert cache.load("entry")["a"][0] == 99

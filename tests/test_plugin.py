@@ -167,6 +167,11 @@ def test_a_model_file(script, tmp_path):
     assert_array_equal(script.run(Model=path), script.run(Model="mars2"))
 
 
+def test_a_model_object_is_refused_and_does_not_abort_astra(script):
+    with pytest.raises(AstraError, match="Model: expected one of"):
+        script.create(Model=am.load_model("mars2"))
+
+
 def test_arrays_go_by_id(script):
     weights, incident = np.random.default_rng(0).uniform(1, 2, (2, 60, 56)).astype("f4")
     ids = {"WeightsId": script.on_rays(weights), "IncidentId": script.on_rays(2e4 * incident)}
@@ -185,6 +190,7 @@ def test_filter_options(script):
 def test_constraints(script, name):
     image = script.run(name, MinConstraint=0.004, MaxConstraint=0.022)
     assert_allclose([image.min(), image.max()], [0.004, 0.022], rtol=1e-6)
+    assert 0.004 <= image.min() and image.max() <= 0.022
 
 
 @pytest.mark.parametrize("name", ["PWLS-MARS", "FBP-FAN"])

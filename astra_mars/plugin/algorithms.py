@@ -86,7 +86,9 @@ class _Algorithm(astra.plugin.base):
         raise NotImplementedError
 
     def _store(self, result: Reconstruction, before: np.ndarray, support: Any) -> np.ndarray:
-        image = result.image if support is None else np.where(support, result.image, before)
+        # The solver's change of unit can leave a bound's last bit out.
+        image = result.image.clip(result.settings["lower"], result.settings["upper"])
+        image = image if support is None else np.where(support, image, before)
         astra.data2d.store(int(self._given["ReconstructionDataId"]), image)
         self.result = result
         return image

@@ -107,16 +107,26 @@ def _read_geometry(given: Given) -> Geometry:
         for name in names:
             if not astra.data2d_c.check_compatible(int(given[name]), int(given["ProjectorId"])):
                 raise InputError(f"{name}: expected the projector's geometry, got another")
-    if rays["type"] == "sparse_matrix":  # the matrix places the rays, so any valid scanner serves
-        columns, channels = grid["GridColCount"], rays["DetectorCount"]
-        angles = np.mod(rays["ProjectionAngles"], 2 * np.pi)
-        rays = astra.create_proj_geom("parallel", columns / channels, channels, angles)
-        pixel = (grid["options"]["WindowMaxX"] - grid["options"]["WindowMinX"]) / columns
-        rays["DetectorWidth"] *= pixel
-        half = np.array([-1, 1]) * pixel / 2
-        rows = grid["GridRowCount"]
-        grid = astra.create_vol_geom(rows, columns, *(half * columns), *(half * rows))
+    if rays["type"] == "sparse_matrix":
+        return _nominal(rays, grid)
     return Geometry.from_astra(rays, grid)
+
+
+def _nominal(rays: dict[str, Any], grid: dict[str, Any]) -> Geometry:
+    """A matrix places the rays itself, so any valid scanner of the same shape serves."""
+    angles = np.mod(rays["ProjectionAngles"], 2 * np.pi)
+    if not np.ptp(angles):  # ASTRA does not use them, so they may be dummies
+        angles = np.linspace(0, 2 * np.pi, np.size(angles), endpoint=False)
+    size, channels = (grid["GridRowCount"], grid["GridColCount"]), rays["DetectorCount"]
+    width = grid["options"]["WindowMaxX"] - grid["options"]["WindowMinX"]
+    return Geometry(
+        beam="parallel",
+        angles=angles,
+        channels=channels,
+        pitch=width / channels,
+        size=size,
+        pixel=width / size[1],
+    )
 
 
 def _project(projector: int, image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
