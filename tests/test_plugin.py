@@ -190,7 +190,7 @@ def test_filter_options(script):
 def test_constraints(script, name):
     image = script.run(name, MinConstraint=0.004, MaxConstraint=0.022)
     assert_allclose([image.min(), image.max()], [0.004, 0.022], rtol=1e-6)
-    assert 0.004 <= image.min() and image.max() <= 0.022
+    assert image.min() >= 0.004 and image.max() <= 0.022
 
 
 @pytest.mark.parametrize("name", ["PWLS-MARS", "FBP-FAN"])
