@@ -178,9 +178,32 @@ class Geometry:
         near, far = self.distances if self.is_fan else (1.0, 1.0)
         return np.hstack([near * out, (near - far) * out + self.offset * step, step])
 
+    def pixel_centres(self) -> tuple[np.ndarray, np.ndarray]:
+        """x for each column and y for each row."""
+        down, across = (np.arange(n) - (n - 1) / 2 for n in self.size)
+        return self.centre[0] + across * self.pixel, self.centre[
+            1
+        ] - down * self.pixel * self.aspect
+
+    def ray_lines(self, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rays as `normal . (x, y) = distance`: (views, channels, 2) and (views, channels)."""
+        first, middle, step = np.split(self.view_vectors()[:, None], 3, axis=2)
+        along = channels - (self.channels - 1) / 2
+        if self.beam == "fan-curved":
+            radius = self.distances[1] / self.pitch
+            along = radius * np.tan((along + self.offset) / radius) - self.offset
+        points = middle + along[:, None] * step
+        ray = np.broadcast_to(points - first if self.is_fan else first, points.shape)
+        normal = ray[..., ::-1] * [1, -1] / np.hypot(ray[..., :1], ray[..., 1:])
+        return normal, np.sum(normal * points, axis=-1)
+
     def replace(self, **changes: Any) -> "Geometry":
         """A copy with some values changed, checked anew."""
         return dataclasses.replace(self, **changes)
+
+    def widened(self, margin: int) -> "Geometry":
+        """With `margin` more pixels on each side of the image."""
+        return self.replace(size=np.add(self.size, 2 * margin))
 
     def in_pixels(self) -> "Geometry":
         """The same geometry, with the width of a pixel as the unit of length."""

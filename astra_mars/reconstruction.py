@@ -2,31 +2,28 @@
 
 import dataclasses
 import functools
-import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from . import checks, tuning
-from .calibration import calibrate, filled
-from .errors import Cancelled, InputError
+from .calibration import calibrate
+from .errors import InputError
 from .geometry import Geometry
 from .model import Model, load_model
-from .operators import Operator, as_linear_operator, make_operator
-from .operators.fbp import FBP
-from .operators.inverse import RoughInverse
-from .operators.protocol import MatrixOperator
+from .operators import as_linear_operator
 from .operators.sharing import SharedLanes
-from .result import Reconstruction, Step
-from .run import Run, Tools
-from .runtime.device import Device, to_host
-from .runtime.threads import Workers
+from .preprocess.gaps import filled
+from .preprocess.mistakes import check_readings
+from .result import Reconstruction
+from .run import Run
 from .scan import WATER, Scan
 from .settings import SET_UP, Settings
+from .toolkit import Toolkit
+from .watch import Callback, Watch
 
-Callback = Callable[[Step, np.ndarray], object]
+_SHAPE_MODEL = "model", "method", "paper"
 SAMPLE = 5  # slices of a stack that settle its scale and noise
 
 
@@ -63,45 +60,14 @@ class Reconstructor:
     def __init__(self, geometry: Geometry, **options: Any) -> None:
         self._configure(geometry, options)
         if self._settings.method != "fbp":
-            self._operator()
+            self._tools.operator()
 
     def _configure(self, geometry: Geometry, options: dict[str, Any]) -> None:
         if not isinstance(geometry, Geometry):
             raise InputError(f"expected a Geometry (scan.geometry), got {type(geometry).__name__}")
         self.geometry, self._settings = geometry, Settings().replace(**options)
         self._model = _model_of(self._settings)
-        on_cpu = self._settings.operator is not None and self._settings.device == "auto"
-        wanted = "cpu" if on_cpu else self._settings.device
-        self._device = Device.find("cuda" if on_cpu and self._path == "cuda" else wanted)
-        if self._path is not None and (self._path == "cuda") != (self._device.gpu is not None):
-            raise InputError(f"operator: {self._path} does not run on device {self._device.name}")
-        self._workers = Workers(self._settings.threads)
-        self._built: Any = None
-        if self._path == "own":
-            own = self._settings.operator
-            self._built = MatrixOperator(own, geometry.size, geometry.shape, 1 / geometry.pixel)
-        if self._path == "own" and self._settings.method != "fbp":
-            self._fbp: FBP = RoughInverse(geometry, self._workers, self._built)
-        else:
-            self._fbp = FBP(geometry, self._workers)
-
-    @property
-    def _path(self) -> str | None:
-        given = self._settings.operator
-        return given if given is None or isinstance(given, str) else "own"
-
-    def _operator(self, poll: Callable[[], None] = lambda: None) -> Any:
-        settings, geometry = self._settings, self.geometry
-        if self._built is None:
-            self._built = make_operator(
-                geometry.in_pixels(),
-                self._path,
-                **{name: getattr(settings, name) for name in ("kernel", "rays", "memory", "cache")},
-                device=self._device,
-                workers=self._workers,
-                poll=poll,
-            )
-        return self._built
+        self._tools = Toolkit(geometry, self._settings)
 
     def __reduce__(self) -> Any:
         """Another process builds its own, which the cache makes quick."""
@@ -119,9 +85,16 @@ class Reconstructor:
     ) -> Reconstruction:
         """Reconstruct a scan of this geometry; the arguments are those of `reconstruct`."""
         self._check(scan)
-        watch = _Watch(callback, cancel, budget)
+        watch = Watch(callback, cancel, budget)
+        if not self._tools.is_own:
+            check_readings(scan)
         if scan.slices == 1:
             return self._finish(scan, options, watch, init)
+        return self._stack(scan, options, watch, init)
+
+    def _stack(
+        self, scan: Scan, options: dict[str, Any], watch: Watch, init: Any
+    ) -> Reconstruction:
         slices = [scan.slice(index) for index in range(scan.slices)]
         if init is not None and np.shape(init) != (shape := (scan.slices, *self.geometry.size)):
             raise InputError(f"init: expected a stack of shape {shape}, got {np.shape(init)}")
@@ -141,51 +114,56 @@ class Reconstructor:
 
     def start(self, scan: Scan, *, init: Any = None, support: Any = None, **options: Any) -> Run:
         """A run to step by hand. Pixels where `support` is zero are held at zero."""
-        settings, model = self._settle(scan, options)
+        init, support = self._image("init", init), self._image("support", support)
+        settings, model = self._settle(
+            scan, options if support is None else {"margin": 0} | options
+        )
         if settings.method == "fbp":
             raise InputError("method: fbp has no steps; call the Reconstructor instead")
-        return self._start(scan, settings, model, self._operator(), init, support)
+        tools = self._tools.widened(settings.margin)
+        operator = tools.operator()
+        return Run(tools, operator, scan, settings.replace(**tools.chosen()), model, init, support)
 
     def calibrate(self, scans: Sequence[Scan], **options: Any) -> dict[str, Any]:
-        """The intensity scale and noise of some slices, as options for all the others."""
+        """The noise, intensity scale and margin of some slices, as options for all the others."""
         for scan in scans:
             self._check(scan)
-        return calibrate(scans, self._override(options), self._fbp)
+        return calibrate(scans, self._override(options), self._tools)
 
     @property
     def lanes(self) -> int:
         """How many slices `together` projects in one pass."""
-        return 1 if self._settings.method == "fbp" else getattr(self._operator(), "slices", 1)
+        return 1 if self._settings.method == "fbp" else getattr(self._tools.operator(), "slices", 1)
 
     def together(self, scans: Sequence[Scan], *, cancel: Any = None, **options: Any) -> list[Any]:
         """For each slice, the `Reconstruction` that a call would give, or else its error."""
 
-        def job(scan: Scan, operator: Operator | None = None) -> Reconstruction | Exception:
+        def job(scan: Scan, shared: SharedLanes | None = None) -> Reconstruction | Exception:
             try:
-                return self._finish(scan, options, _Watch(None, cancel, None), None, operator)
+                return self._finish(scan, options, Watch(cancel=cancel), None, shared)
             except Exception as error:
                 return error
 
-        if (lanes := self.lanes) == 1:
+        settings = self._override(options)
+        operator = (
+            None if settings.method == "fbp" else self._tools.widened(settings.margin).operator()
+        )
+        if (lanes := getattr(operator, "slices", 1)) == 1:
             return [job(scan) for scan in scans]
         jobs = [functools.partial(job, scan) for scan in scans]
         batches = (jobs[first : first + lanes] for first in range(0, len(jobs), lanes))
-        return [result for batch in batches for result in SharedLanes(self._built).run(batch)]
+        return [result for batch in batches for result in SharedLanes(operator).run(batch)]
 
     def project(self, image: Any) -> np.ndarray:
         """The line integrals of an image."""
-        image = checks.image("image", image, self.geometry.size)
-        unbuilt = self._built is None and self._path is None  # no matrix for one projection
-        operator = (
-            make_operator(self.geometry.in_pixels(), "astra") if unbuilt else self._operator()
-        )
-        with self._device.use():
-            projected = operator.forward(image if unbuilt else self._device.put(image))
-            return to_host(projected) * np.float32(self.geometry.pixel)
+        return self._tools.project(checks.image("image", image, self.geometry.size))
 
     def linear_operator(self) -> Any:
         """The system matrix as SciPy's `LinearOperator`, on flattened arrays."""
-        return self.geometry.pixel * as_linear_operator(self._operator(), self._device)
+        return self.geometry.pixel * as_linear_operator(self._tools.operator(), self._tools.device)
+
+    def _image(self, name: str, value: Any) -> np.ndarray | None:
+        return None if value is None else checks.image(name, value, self.geometry.size)
 
     def _check(self, scan: Scan) -> None:
         _check_is_scan(scan)
@@ -197,18 +175,13 @@ class Reconstructor:
 
     def _override(self, options: dict[str, Any]) -> Settings:
         settings = self._settings.replace(**options)
+        chosen = self._tools.chosen(), self._tools.widened(settings.margin).chosen()
         for name in SET_UP:
-            allowed = getattr(self._settings, name), self._chosen().get(name)
-            if not any(
-                getattr(settings, name) is a or getattr(settings, name) == a for a in allowed
-            ):
-                raise InputError(
-                    f"{name}: give it when the Reconstructor is built, not with a scan"
-                )
+            given = getattr(settings, name)
+            allowed = getattr(self._settings, name), *(choices.get(name) for choices in chosen)
+            if given is not allowed[0] and not (np.isscalar(given) and given in allowed):
+                raise InputError(f"{name}: give it when the Reconstructor is built, not in a call")
         return settings
-
-    def _chosen(self) -> dict[str, Any]:
-        return {"device": self._device.name, "operator": getattr(self._built, "name", None)}
 
     def _settle(self, scan: Scan, options: dict[str, Any]) -> tuple[Settings, Model | None]:
         """Every automatic choice for one slice."""
@@ -218,79 +191,39 @@ class Reconstructor:
         if not np.isfinite(scan.readings).any():
             raise InputError("expected some finite readings, got only NaN or infinite ones")
         settings = self._override(options)
-        same = settings.model is self._settings.model and settings.method == self._settings.method
+        same = all(getattr(settings, n) == getattr(self._settings, n) for n in _SHAPE_MODEL)
         model = self._model if same else _model_of(settings)
         settings = settings.replace(water=settings.water or scan.water or WATER)
-        settings = settings.replace(**calibrate([scan], settings, self._fbp))
+        settings = settings.replace(**calibrate([scan], settings, self._tools))
         return tuning.choose(settings, model), model
-
-    def _start(
-        self, scan: Scan, settings: Settings, model: Model | None, operator: Operator, *images: Any
-    ) -> Run:
-        tools = Tools(operator, self._fbp, self._device, self._workers)
-        return Run(tools, scan, settings.replace(**self._chosen()), model, *images)
 
     def _finish(
         self,
         scan: Scan,
         options: dict[str, Any],
-        watch: "_Watch",
+        watch: Watch,
         init: Any,
-        operator: Operator | None = None,
+        shared: SharedLanes | None = None,
     ) -> Reconstruction:
         watch.poll()
-        init = None if init is None else checks.image("init", init, self.geometry.size)
+        init = self._image("init", init)
         settings, model = self._settle(scan, options)
         if settings.method == "fbp":
-            assert settings.cutoff is not None
-            cutoff = settings.cutoff * 2**-settings.strength
-            image = self._fbp(filled(scan.line_integrals(), scan.usable()), cutoff, self._device)
-            image = image.clip(settings.lower or 0, settings.upper)
-            settings = settings.replace(device=self._device.name)
-            return Reconstruction(image, self.geometry, settings.as_dict(), (), "direct")
-
-        run = self._start(scan, settings, model, operator or self._operator(watch.poll), init)
-        if not watch.late():
-            run.prepare(watch.late)
-        count = (
-            tuning.most_iterations(settings) if settings.iterations is None else settings.iterations
+            return self._direct(scan, settings)
+        tools = self._tools.widened(settings.margin)
+        operator = (
+            shared if shared and shared.size == tools.geometry.size else tools.operator(watch.poll)
         )
-        for _ in range(count):
-            if watch.late():
-                return run.result("budget")
-            step = run.step()
-            if watch.told_to_stop(step, run):
-                return run.result("callback")
-            if settings.iterations is None and tuning.converged(settings, run.history):
-                return run.result("converged")
-        return run.result("iterations")
+        run = Run(tools, operator, scan, settings.replace(**tools.chosen()), model, init)
+        return run.finish(watch)
 
-
-class _Watch:
-    """A call's callback, cancel signal and deadline."""
-
-    def __init__(self, callback: Callback | None, cancel: Any, budget: float | None) -> None:
-        self._callback, self._cancelled = callback, getattr(cancel, "is_set", cancel)
-        for name, value in (("callback", callback), ("cancel", self._cancelled)):
-            if value is not None and not callable(value):
-                raise InputError(
-                    f"{name}: expected a function or event, got {type(value).__name__}"
-                )
-        seconds = math.inf if budget is None else checks.number("budget", budget, 0)
-        self._deadline = time.monotonic() + seconds
-
-    def poll(self) -> None:
-        if self._cancelled is not None and self._cancelled():
-            raise Cancelled("the reconstruction was cancelled")
-
-    def told_to_stop(self, step: Step, run: Run) -> bool:
-        """Only True stops, so a callback may end in a call that returns a count or an array."""
-        answer = None if self._callback is None else self._callback(step, run.image)
-        return answer is True or answer is np.True_
-
-    def late(self) -> bool:
-        self.poll()
-        return time.monotonic() >= self._deadline
+    def _direct(self, scan: Scan, settings: Settings) -> Reconstruction:
+        assert settings.cutoff is not None
+        sinogram, device = filled(scan.line_integrals(), scan.usable()), self._tools.device
+        image = self._tools.fbp(sinogram, settings.cutoff * 2**-settings.strength, device)
+        image = image.clip(settings.lower or 0, settings.upper)
+        recorded = settings.replace(device=device.name).as_dict()
+        return Reconstruction(image, self.geometry, recorded, (), "direct")
 
 
 def _check_is_scan(scan: Any) -> None:
@@ -303,9 +236,7 @@ def _check_is_scan(scan: Any) -> None:
 def _model_of(settings: Settings) -> Model | None:
     if settings.method in ("ep", "fbp"):
         return None
-    model = load_model(
-        settings.model or ("st" if settings.method == "st" else tuning.DEFAULT_MODEL)
-    )
+    model = load_model(tuning.model_name(settings))
     if settings.method == "st" and model.layers > 1:
         raise InputError(f"model: method st expects one layer, got {model.layers}; use mars")
     return model

@@ -2,68 +2,69 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from . import checks, tuning
+from . import tuning
+from .errors import InputError
 from .model import Model
 from .model.patches import patch_grid
 from .operators import Operator
-from .operators.fbp import FBP
 from .preprocess.gaps import filled
 from .preprocess.noise import paper_data, predicted_data
 from .regularizers import CompiledMars, EdgePreserving, Mars, Regularizer
 from .result import Reconstruction, Step
-from .runtime.device import Array, Device, namespace, to_host
-from .runtime.threads import Workers
+from .runtime.device import Array, namespace, to_host
 from .scan import Scan
 from .settings import Settings
 from .solvers import AlternatingLalm, FastSolver, Problem, Solver, SubsetLalm
 from .solvers.base import reciprocal
-
-
-@dataclass(frozen=True)
-class Tools:
-    """What is set up once for a geometry. The operator takes lengths in pixels."""
-
-    operator: Operator
-    fbp: FBP
-    device: Device
-    workers: Workers
+from .toolkit import Toolkit
+from .watch import Watch
 
 
 class Run:
-    """Call `step` as often as you like, and `result` at any time."""
+    """Call `step` as often as you like, and `result` at any time.
+
+    The toolkit and the operator are those of the image with its margin.
+    """
 
     def __init__(
         self,
-        tools: Tools,
+        tools: Toolkit,
+        operator: Operator,
         scan: Scan,
         settings: Settings,
         model: Model | None,
-        init: Any = None,
-        support: Any = None,
+        init: np.ndarray | None = None,
+        support: np.ndarray | None = None,
     ) -> None:
-        assert settings.scale is not None
-        self._tools, self._geometry, self._model = tools, scan.geometry, model
-        self._settings, self._unit = settings, settings.scale / 1000
-        self._length = (
-            self._unit * scan.geometry.pixel
-        )  # the line integral of one unit in one pixel
+        assert settings.scale is not None and settings.margin is not None
+        self._tools, self._operator, self._geometry = tools, operator, scan.geometry
+        self._settings, self._model, self._unit = settings, model, settings.scale / 1000
+        self._length = self._unit * scan.geometry.pixel  # one unit's line integral in one pixel
+        self._window = tuple(
+            slice(settings.margin, settings.margin + n) for n in scan.geometry.size
+        )
+        if model is not None and min(tools.geometry.size) < model.patch:
+            raise InputError(
+                f"expected an image of at least {model.patch} pixels a side, the model's patch, "
+                f"got {scan.geometry.size}; use method ep"
+            )
         integrals, weights = self._weigh(scan)
-        size, self._given_start = scan.geometry.size, init is not None
-        if init is None:
+        self._given_start = init is not None
+        start = np.zeros(tools.geometry.size, np.float32)
+        if init is None or settings.margin:
             cutoff = tuning.start_cutoff(scan.geometry, integrals, weights)
             cutoff = tuning.PAPER_START[0] if settings.paper else cutoff
-            init = tools.fbp(filled(integrals, weights > 0), cutoff)
-        inside = True if support is None else checks.image("support", support, size) != 0
+            start = tools.fbp(filled(integrals, weights > 0), cutoff)
+        if init is not None:
+            start[self._window] = init
+        inside = True if support is None else np.pad(support != 0, settings.margin)
         upper = math.inf if settings.upper is None else settings.upper
         bounds = [np.where(inside, b / self._unit, 0) for b in (settings.lower or 0, upper)]
-        start = np.clip(checks.image("init", init, size) / self._unit, *bounds)
+        arrays = np.clip(start / self._unit, *bounds), integrals / self._length, weights, *bounds
         with tools.device.use():
-            arrays = start, integrals / self._length, weights, *bounds
             self._start, self._sinogram, self._weights, *self._bounds = map(
                 tools.device.put, arrays
             )
@@ -78,7 +79,7 @@ class Run:
         integrals, variances = predicted_data(scan, settings.noise, settings.noise_growth)
         return integrals, tuning.WEIGHT / (variances / self._length**2 + tuning.MODEL_ERROR**2)
 
-    def prepare(self, stop: Callable[[], bool] = lambda: False) -> Solver:
+    def _prepared(self, stop: Callable[[], bool] = lambda: False) -> Solver:
         """Build the solver, if that is not yet done. `stop` can cut the paper's EP start short."""
         if self._solver is None:
             settings, model = self._settings, self._model
@@ -98,11 +99,11 @@ class Run:
         return self._solver
 
     def _problem(self, penalty: Regularizer) -> Problem:
-        return Problem(self._tools.operator, self._sinogram, self._weights, penalty, *self._bounds)
+        return Problem(self._operator, self._sinogram, self._weights, penalty, *self._bounds)
 
     def _certainty(self) -> Array:
         """Our k, or the paper's kappa = sqrt(A'w / A'1) with w in counts."""
-        operator, xp = self._tools.operator, namespace(self._weights)
+        operator, xp = self._operator, namespace(self._weights)
         if not self._settings.paper:
             return tuning.certainty(operator.adjoint(self._weights))
         counts = self._weights / (tuning.WEIGHT * self._length**2)
@@ -127,9 +128,23 @@ class Run:
 
     def step(self) -> Step:
         """One iteration."""
-        solver = self.prepare()
+        solver = self._prepared()
         with self._tools.device.use():
             return solver.step()
+
+    def finish(self, watch: Watch) -> Reconstruction:
+        """Step until the stopping rule, the count or the watch says to stop."""
+        settings, count = self._settings, self._settings.iterations
+        if not watch.late():
+            self._prepared(watch.late)
+        for _ in range(tuning.most_iterations(settings) if count is None else count):
+            if watch.late():
+                return self.result("budget")
+            if watch.told_to_stop(self.step(), lambda: self.image):
+                return self.result("callback")
+            if count is None and tuning.converged(settings, self.history):
+                return self.result("converged")
+        return self.result("iterations")
 
     @property
     def history(self) -> tuple[Step, ...]:
@@ -140,7 +155,7 @@ class Run:
         """The estimate so far, as attenuation."""
         with self._tools.device.use():
             image = to_host(self._solver.image if self._solver else self._start)
-        return image * np.float32(self._unit)
+        return image[self._window] * np.float32(self._unit)
 
     def result(self, stopped: str = "iterations") -> Reconstruction:
         settings = self._settings.replace(iterations=len(self.history)).as_dict()

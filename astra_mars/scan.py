@@ -11,6 +11,7 @@ import numpy as np
 from . import checks
 from .errors import InputError
 from .geometry import Geometry
+from .parallel3d import flatten
 
 WATER = 0.02  # attenuation of water per mm, unless the user states another
 COUNT_FLOOR = 0.1  # the paper's floor under a reading before its logarithm is taken
@@ -74,8 +75,17 @@ class Scan:
         sinogram: Any = None,
         **readings: Any,
     ) -> "Scan":
-        """From ASTRA's geometry dicts and line integrals, or `counts=` and `incident=`."""
-        return cls(Geometry.from_astra(proj_geom, vol_geom), sinogram, **readings)
+        """From ASTRA's geometry dicts and line integrals, or `counts=` and `incident=`.
+
+        A `parallel3d` geometry gives a stack, whose image is laid out as ASTRA's volume is.
+        """
+        slices = None
+        if isinstance(proj_geom, Mapping) and str(proj_geom.get("type")).startswith("parallel3d"):
+            proj_geom, vol_geom, slices, _ = flatten(proj_geom, vol_geom)
+        scan = cls(Geometry.from_astra(proj_geom, vol_geom), sinogram, **readings)
+        if slices not in (None, scan.slices):
+            raise InputError(f"expected readings for {slices} slices, got {scan.slices}")
+        return scan
 
     @property
     def readings(self) -> np.ndarray:

@@ -37,6 +37,7 @@ class Settings:
     scale: float | None = None
     noise: float | None = None
     noise_growth: float | None = None
+    margin: int | None = None
     device: str = "auto"
     operator: Any = None
     kernel: str = "line"
@@ -112,6 +113,7 @@ _CHECKS: dict[str, Any] = {
     "scale": _positive,
     "noise": lambda name, value: checks.number(name, value, 0),
     "noise_growth": lambda name, value: checks.number(name, value, 0),
+    "margin": lambda name, value: checks.integer(name, value, 0),
     "device": _device,
     "operator": lambda name, v: checks.choice(name, v, PATHS) if isinstance(v, str) else v,
     "kernel": lambda name, value: checks.choice(name, value, KERNELS),

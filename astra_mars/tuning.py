@@ -50,12 +50,13 @@ def choose(settings: Settings, model: Model | None) -> Settings:
         beta = PAPER_EP_BETA if settings.paper else EP_BETA
         return settings.replace(beta=beta if settings.beta is None else settings.beta)
     recipe = _base_recipe(settings, model)
-    name = settings.model or ("st" if settings.method == "st" else default_model(settings))
-    return settings.replace(model=name, beta=recipe.beta, gamma=recipe.gamma)
+    return settings.replace(model=model_name(settings), beta=recipe.beta, gamma=recipe.gamma)
 
 
-def default_model(settings: Settings) -> str:
-    return "mars5" if settings.paper else DEFAULT_MODEL
+def model_name(settings: Settings) -> str | Model:
+    """The model that was asked for, or the default one."""
+    default = "st" if settings.method == "st" else "mars5" if settings.paper else DEFAULT_MODEL
+    return settings.model or default
 
 
 def _base_recipe(settings: Settings, model: Model) -> Recipe:

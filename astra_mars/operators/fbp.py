@@ -122,14 +122,10 @@ class FBP:
 
     def _back_project(self, filtered: np.ndarray) -> np.ndarray:
         geometry = self._geometry
-        rows, columns = geometry.size
-        x = np.arange(columns) - (columns - 1) / 2 + geometry.centre[0] / geometry.pixel
-        y = ((rows - 1) / 2 - np.arange(rows)) * geometry.aspect
-        y += geometry.centre[1] / geometry.pixel
+        x, y = ((along / geometry.pixel).astype(np.float32) for along in geometry.pixel_centres())
         across = self._out[:, ::-1] * [-1, 1] / self._pitch
         views = np.hstack([across, self._out * self._nearness[:, None]]).astype(np.float32)
-        x, y = x.astype(np.float32), y.astype(np.float32)
-        bands = (y[row : row + _ROWS] for row in range(0, rows, _ROWS))
+        bands = (y[row : row + _ROWS] for row in range(0, len(y), _ROWS))
         return np.vstack(self._workers.map(lambda band: _smear(filtered, views, x, band), bands))
 
 

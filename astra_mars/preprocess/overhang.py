@@ -1,0 +1,44 @@
+"""How far the object reaches past the image.
+
+Matter that the grid has no room for would be piled on its border, and would shade the inside. So
+the solver gets a margin to put it in, and the margin is cut off afterwards.
+"""
+
+import contextlib
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from ..errors import InputError
+from ..geometry import Geometry
+
+_STEPS = 8  # a margin is a multiple of the image's side over this, so few operators are needed
+
+
+def needed_margin(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: float) -> int:
+    """Pixels to add on each side; at most half of the image's longer side."""
+    overhang = _overhang(geometry, sinogram, scale, noise) / geometry.pixel
+    step = math.ceil(max(geometry.size) / _STEPS)
+    steps = min(math.ceil(overhang / step), _STEPS // 2) if overhang > 2 else 0
+    for margin in range(step * steps, 0, -step):
+        with contextlib.suppress(InputError):  # the source may be in the way
+            geometry.widened(margin)
+            return margin
+    return 0
+
+
+def _overhang(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: float) -> float:
+    # Matter stands well above noise and drift, in a run of channels.
+    least = max(2 * scale * geometry.pixel, 3 * noise, 0.03 * float(np.quantile(sinogram, 0.99)))
+    matter = ndimage.minimum_filter1d(sinogram, 5) > least
+    channels = np.unique(np.linspace(0, geometry.channels - 1, 128).round().astype(int))
+    normal, distance = geometry.ray_lines(channels)
+    # Where the detector ends inside the object, take that to be a round one on the axis.
+    ends, half_chord = distance[:, [0, -1]], sinogram[:, [0, -1]] / scale / 2
+    distance[:, [0, -1]] = np.copysign(np.hypot(ends, half_chord), ends)
+    height, width = geometry.extent
+    away = np.abs(distance - np.sum(normal * geometry.centre, axis=-1))
+    x, y = np.abs(np.moveaxis(normal, -1, 0))
+    beyond = (away - x * width / 2 - y * height / 2) / (x + y)
+    return float(np.quantile(np.where(matter[:, channels], beyond, 0).max(1), 0.98))
