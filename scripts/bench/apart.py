@@ -1,0 +1,36 @@
+"""Work in a process of its own, for its time and its peak memory."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# A child's peak counts the memory of whoever started it, so a small process stands between.
+_WATCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
+
+
+def run_python(*arguments: object, **environment: str) -> tuple[float, float]:
+    """Seconds from start to exit, and the peak resident memory in GiB."""
+    line = [sys.executable, "-S", "-c", _WATCHER, sys.executable, *map(str, arguments)]
+    seconds, peak = map(float, subprocess.check_output(line, env=os.environ | environment).split())
+    return seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def run_method(
+    scratch: Path, function: str, /, **arguments: Any
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """A function of `methods.py`: its image, and its figures with `peak_gib`."""
+    request = json.dumps(arguments, default=str)
+    _, peak = run_python(Path(__file__).with_name("methods.py"), function, request, scratch)
+    figures = json.loads((scratch / "figures.json").read_text())
+    return np.load(scratch / "image.npy"), figures | {"peak_gib": peak}

@@ -1,0 +1,58 @@
+#!/usr/bin/env python3
+"""Measure time, memory and error, ours and others', on an idle Linux or macOS machine.
+
+    python scripts/benchmark.py --data data -o results
+
+Each part writes PART.md and PART.json as soon as it is done:
+
+    commands  the whole command on each scan in paper/ and simulated/
+    peers     ASTRA's SIRT and CGLS, svmbir if it is installed, and our methods
+    kernels   the two hot kernels against the machine's limits, and a profile by stage
+    scaling   the cost by image size, by depth and by cores
+    learning  the time to learn MARS5 from paper/training
+    volume    stacks of slices, here and on a cluster (Linux only)
+
+`--quick` takes only the smallest scan, and cuts every long run short.
+"""
+
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from bench import commands, jobs, kernels, peers, scaling
+from bench.study import Study
+from common import measuring_parser, run_script, say
+
+PARTS = {
+    "commands": commands.report,
+    "peers": peers.report,
+    "kernels": kernels.report,
+    "scaling": scaling.report,
+    "learning": jobs.learning,
+    "volume": jobs.volume,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = measuring_parser(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="default: all")
+    parser.add_argument(
+        "--cap",
+        type=float,
+        metavar="SECONDS",
+        help="for each peer's search for its best image (default: 90, or 4 with --quick)",
+    )
+    args = parser.parse_args(argv)
+    cap = (4 if args.quick else 90) if args.cap is None else args.cap
+    with tempfile.TemporaryDirectory() as scratch:
+        study = Study(args.data, args.output, Path(scratch), args.quick, cap)
+        for part in args.parts:
+            start = time.perf_counter()
+            PARTS[part](study)
+            say(f"{part} took {time.perf_counter() - start:.0f} s")
+    say(f"the results are in {args.output}")
+
+
+if __name__ == "__main__":
+    run_script(main)

@@ -1,0 +1,80 @@
+"""The benchmark script, on tiny scans. Nothing here judges a time."""
+
+import importlib.util
+import json
+
+import benchmark
+import numpy as np
+import pytest
+from bench import apart, commands, methods, peers, scaling
+from bench.study import Study
+from common import run_script
+from phantoms import WATER, disc_image, noisy_scan, scanner, training_image, turn
+
+
+def data_folder(root, beam="fan-flat"):
+    geometry, simulated = scanner(beam, angles=turn(60)), root / "data" / "simulated"
+    for folder in (simulated, training := root / "data" / "paper" / "training"):
+        folder.mkdir(parents=True)
+    np.save(training / "slice.npy", training_image())
+    noisy_scan(geometry, incident=2000).save(simulated / "fan_sparse.scan.npz")
+    truth = 1000 * (disc_image(geometry) / WATER - 1)
+    np.savez(simulated / "fan_sparse.reference.npz", truth_hu=truth, roi=np.ones((64, 64), bool))
+    return simulated.parent
+
+
+def test_a_quick_run_writes_each_part(tmp_path, monkeypatch):
+    monkeypatch.setattr(scaling, "QUICK_SIDES", [64])
+    monkeypatch.setattr(peers, "OURS", {"mars": "our default"})
+    caches = []
+
+    def run_python(*arguments, **environment):  # an empty cache would mean compiling once more
+        caches.append(environment.get("ASTRA_MARS_CACHE"))
+        return apart.run_python(*arguments)
+
+    monkeypatch.setattr(commands, "run_python", run_python)
+    parts, out = ["commands", "peers", "kernels", "scaling", "learning"], tmp_path / "out"
+    benchmark.main(
+        ["--data", str(data_folder(tmp_path)), "-o", str(out), "--quick", "--parts", *parts]
+    )
+    assert {path.stem for path in out.glob("*.md")} == set(parts)
+    reports = {part: json.loads((out / f"{part}.json").read_text()) for part in parts}
+
+    assert caches[0] and not any(caches[1:])
+    first, warm = reports["commands"]["runs"]
+    ours, sirt, cgls, *_ = reports["peers"]["scans"]["fan_sparse"]
+    assert first["rmse"] == warm["rmse"] == ours["rmse"] < min(sirt["rmse"], cgls["rmse"])
+    assert max(sirt["rmse"], cgls["rmse"]) < 150 and not cgls["note"]
+    assert f"| {ours['rmse']:.1f} | {ours['ssim']:.3f} |" in (out / "peers.md").read_text()
+    assert "code sweep" in {row["stage"] for row in reports["kernels"]["profile"]}
+    assert reports["kernels"]["sweep_flops"] % (2 * 64**2 * 57**2) == 0
+    assert reports["scaling"]["sizes"][0]["operator"] == "matrix"
+    assert reports["learning"]["iterations"] == 10
+
+
+@pytest.mark.parametrize("beam", ["parallel", "fan-flat"])
+def test_peers_get_the_scan_the_right_way_round(tmp_path, beam):
+    study = Study(data_folder(tmp_path, beam), tmp_path, tmp_path, True, 60)
+    arrays = peers._plain_arrays(study, study.main)
+    _, cut = apart.run_method(tmp_path, "astra_best", arrays=arrays, name="CGLS", stride=1, cap=0)
+    assert cut["capped"] and cut["iterations"] == 1
+    images = [
+        apart.run_method(tmp_path, "astra_best", arrays=arrays, name="CGLS", stride=1, cap=60)[0]
+    ]
+    if importlib.util.find_spec("svmbir"):
+        images.append(methods.svmbir_once(arrays, svmbir_lib_path=str(tmp_path))[0])
+    for image in images:
+        turned = [np.rot90(side, k) for side in (image, image.T) for k in range(4)]
+        assert np.argmin([study.main.rmse(other) for other in turned]) == 0
+
+
+def test_peak_memory_is_that_of_the_child_alone():
+    held = np.ones(2**25)
+    _, peak = apart.run_python("-c", "b'x' * 2**26")
+    assert 2**26 < peak * 2**30 < held.nbytes
+
+
+def test_a_folder_without_the_data_gets_one_line(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        run_script(lambda: benchmark.main(["--data", str(tmp_path), "-o", str(tmp_path / "out")]))
+    assert capsys.readouterr().err.count("\n") == 1 and not (tmp_path / "out").exists()
