@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .geometry import Geometry
-from .preprocess.gaps import filled
-from .preprocess.noise import estimate_noise, predicted_data
+from .preprocess.noise import estimate_noise
 from .preprocess.overhang import needed_margin
 from .preprocess.scale import intensity_scale
+from .preprocess.weights import predicted_data
 from .scan import WATER, Scan
 from .settings import Settings
 from .toolkit import Toolkit
@@ -30,7 +30,7 @@ def calibrate(scans: Sequence[Scan], settings: Settings, toolkit: Toolkit) -> di
         estimate, growth = estimate_noise(scans, growth)
         noise = estimate if noise is None else noise
     if scale is None or margin is None:
-        sinograms = [filled(predicted_data(s, noise, growth)[0], s.usable()) for s in scans]
+        sinograms = [predicted_data(scan, noise, growth)[0] for scan in scans]
     if scale is None:
         images = np.stack([toolkit.fbp(sinogram, _CUTOFF) for sinogram in sinograms])
         scale = intensity_scale(images * _well_seen(toolkit.geometry)) or intensity_scale(images)

@@ -11,8 +11,8 @@ from .model import Model
 from .model.patches import patch_grid
 from .operators import Operator
 from .preprocess.gaps import filled
-from .preprocess.noise import paper_data, predicted_data
-from .regularizers import CompiledMars, EdgePreserving, Mars, Regularizer
+from .preprocess.weights import grid_variance, paper_data, predicted_data
+from .regularizers import CompiledMars, EdgePreserving, Mars, Regularizer, Sum
 from .result import Reconstruction, Step
 from .runtime.device import Array, namespace, to_host
 from .scan import Scan
@@ -57,7 +57,7 @@ class Run:
         if init is None or settings.margin:
             cutoff = tuning.start_cutoff(scan.geometry, integrals, weights)
             cutoff = tuning.PAPER_START[0] if settings.paper else cutoff
-            start = tools.fbp(filled(integrals, weights > 0), cutoff)
+            start = tools.fbp(integrals, cutoff)
         if init is not None:
             start[self._window] = init
         inside = True if support is None else np.pad(support != 0, settings.margin)
@@ -74,28 +74,24 @@ class Run:
         settings = self._settings
         if settings.paper:
             integrals, counts = paper_data(scan)
-            return integrals, counts * tuning.WEIGHT * self._length**2
+            return filled(integrals, counts > 0), counts * tuning.WEIGHT * self._length**2
         assert settings.noise is not None and settings.noise_growth is not None
         integrals, variances = predicted_data(scan, settings.noise, settings.noise_growth)
-        return integrals, tuning.WEIGHT / (variances / self._length**2 + tuning.MODEL_ERROR**2)
+        variances += grid_variance(scan, integrals, 1000 * self._unit)
+        return integrals, tuning.WEIGHT * self._length**2 / variances
 
     def _prepared(self, stop: Callable[[], bool] = lambda: False) -> Solver:
-        """Build the solver, if that is not yet done. `stop` can cut the paper's EP start short."""
+        """The solver, built on first use. `stop` can cut the paper's EP start short."""
         if self._solver is None:
-            settings, model = self._settings, self._model
+            lalm = SubsetLalm if self._model is None else AlternatingLalm
+            kind = FastSolver if self._settings.solver == "fast" else lalm
             with self._tools.device.use():
-                if settings.paper and model is not None and not self._given_start:
-                    first = FastSolver(
-                        self._problem(self._edges(tuning.PAPER_EP_BETA)), self._start
-                    )
+                k = self._certainty()
+                if self._settings.paper and self._model is not None and not self._given_start:
+                    edges = EdgePreserving(tuning.PAPER_EP_BETA * k, tuning.EP_DELTA)
+                    first = FastSolver(self._problem(edges), self._start)
                     self._start = first.run(tuning.PAPER_START[1], lambda *_: stop())
-                if model is None:
-                    assert settings.beta is not None
-                    penalty, lalm = self._edges(settings.beta * 2**settings.strength), SubsetLalm
-                else:
-                    penalty, lalm = self._patches(model), AlternatingLalm  # type: ignore[assignment]
-                kind = FastSolver if settings.solver == "fast" else lalm
-                self._solver = kind(self._problem(penalty), self._start)
+                self._solver = kind(self._problem(self._penalty(k)), self._start)
         return self._solver
 
     def _problem(self, penalty: Regularizer) -> Problem:
@@ -111,20 +107,21 @@ class Run:
             operator.adjoint(counts) * reciprocal(operator.adjoint(xp.ones_like(counts)))
         )
 
-    def _edges(self, beta: float) -> Regularizer:
-        return EdgePreserving(beta * self._certainty(), tuning.EP_DELTA)
-
-    def _patches(self, model: Model) -> Regularizer:
-        xp, middle = namespace(self._start), model.patch // 2
-        down, across = patch_grid(self._start.shape, model.patch)
-        weights = levels = xp.ones((down, across), dtype=xp.float32)
-        if not self._settings.paper:
-            weights = self._certainty()[middle : middle + down, middle : middle + across]
-            levels = tuning.threshold_levels(weights)
-        recipe = tuning.recipe(self._settings, model, self._geometry)
-        if xp is np:
-            return CompiledMars(model, recipe, weights, levels, self._tools.workers)
-        return Mars(model, recipe, weights, levels)
+    def _penalty(self, k: Array) -> Regularizer:
+        settings, model, xp = self._settings, self._model, namespace(k)
+        gain = 2**settings.strength
+        if model is None:
+            assert settings.beta is not None
+            return EdgePreserving(settings.beta * gain * k, tuning.EP_DELTA)
+        (down, across), middle = patch_grid(k.shape, model.patch), model.patch // 2
+        weights = k[middle : middle + down, middle : middle + across]
+        weights = xp.ones_like(weights) if settings.paper else weights
+        recipe = tuning.recipe(settings, model, self._geometry)
+        parts = model, recipe, weights, tuning.threshold_levels(weights, self._geometry)
+        mars = CompiledMars(*parts, self._tools.workers) if xp is np else Mars(*parts)
+        if settings.paper:
+            return mars
+        return Sum(mars, EdgePreserving(tuning.FLATTEN_BETA * gain * k, tuning.FLATTEN_DELTA))
 
     def step(self) -> Step:
         """One iteration."""
@@ -142,7 +139,7 @@ class Run:
                 return self.result("budget")
             if watch.told_to_stop(self.step(), lambda: self.image):
                 return self.result("callback")
-            if count is None and tuning.converged(settings, self.history):
+            if count is None and tuning.converged(settings, self._geometry, self.history):
                 return self.result("converged")
         return self.result("iterations")
 

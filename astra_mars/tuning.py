@@ -19,9 +19,8 @@ from .result import Step
 from .runtime.device import Array, namespace
 from .settings import Settings
 
-DEFAULT_MODEL = "mars5"
+DEFAULT_MODEL = "mars3-tuned"
 WEIGHT = 5e4**2
-MODEL_ERROR = 100.0  # no ray is trusted to better than a tenth of a pixel of water
 CERTAINTY = 235.0  # sqrt(A'w) inside a patient at the paper's dose
 
 PAPER_CUTOFF = 0.8
@@ -35,11 +34,9 @@ PAPER_RECIPES = {  # for the Mayo scans, by depth
     7: Recipe(3.5e4, [20, 17, 14, 11, 7, 4, 1]),
 }
 EP_BETA = 3e5
-LEVEL = -0.25
-SPARSE = 0.3
-STR = 0.35
-TOL = 5e-4
-CUT = 0.25
+FLATTEN_BETA, FLATTEN_DELTA = 6e4, 10.0  # the weak EP term beside MARS
+LEVEL_POWER = -0.2
+_TOLERANCE, _PAPER_TOLERANCE = 5.5e-4, 2.5e-4
 
 
 def choose(settings: Settings, model: Model | None) -> Settings:
@@ -77,19 +74,25 @@ def _base_recipe(settings: Settings, model: Model) -> Recipe:
 
 def _generic_recipe(layers: int, patch: int) -> Recipe:
     """For transforms that came from Algorithm 1."""
-    m = np.arange(layers, 0, -1)
-    return Recipe(3.2e4 / layers, np.geomspace(32, 12, layers) * np.sqrt(m), 1 / 3)
+    levels = np.linspace(32, max(22, 40 - 8 * layers), layers)
+    beta = 1.2e4 / layers * (8 / patch) ** 2
+    return Recipe(beta, levels * np.sqrt(np.arange(layers, 0, -1)), ramp=1.25)
 
 
 def recipe(settings: Settings, model: Model, geometry: Geometry) -> Recipe:
-    """The recipe at the chosen strength."""
+    """The recipe at the chosen strength, for this many views."""
     base, gain = _base_recipe(settings, model), 2**settings.strength
     if settings.paper:
         return dataclasses.replace(base, beta=base.beta * gain)
-    # A weaker penalty lets more noise through, and too few views let streaks through. Thresholds
-    # rise to stay above both, or the codes would take them for structure and let them grow.
-    rise = min(gain, 1) ** -STR * undersampling(geometry) ** SPARSE
-    return dataclasses.replace(base, beta=base.beta * gain, gamma=np.multiply(base.gamma, rise))
+    # A weaker penalty lets more noise through. The thresholds rise to stay above it, or the codes
+    # would take it for structure. Few views need a firmer hold, and a threshold with less bias.
+    sparse = undersampling(geometry)
+    return dataclasses.replace(
+        base,
+        beta=base.beta * gain * sparse**0.25,
+        gamma=np.multiply(base.gamma, min(gain, 1) ** -0.35 * sparse**0.07),
+        ramp=np.multiply(base.ramp, sparse**-1.5),
+    )
 
 
 def undersampling(geometry: Geometry) -> float:
@@ -107,9 +110,10 @@ def certainty(back_projected_weights: Array) -> Array:
     return xp.maximum(k, 1e-3 * float(xp.mean(k)) + 1e-12)
 
 
-def threshold_levels(k: Array) -> Array:
-    """Thresholds follow the noise, though far more slowly than in proportion."""
-    return namespace(k).clip(k, 0.01, 30.0) ** LEVEL
+def threshold_levels(k: Array, geometry: Geometry) -> Array:
+    """Thresholds follow the noise, though slowly. Streaks are alike everywhere, so with few views
+    they hardly follow it at all."""
+    return namespace(k).clip(k, 0.01, 30.0) ** (LEVEL_POWER / undersampling(geometry))
 
 
 def start_cutoff(geometry: Geometry, integrals: np.ndarray, weights: np.ndarray) -> float:
@@ -118,7 +122,7 @@ def start_cutoff(geometry: Geometry, integrals: np.ndarray, weights: np.ndarray)
     typical = np.exp(np.average(np.log(weights + 1e-30), weights=through))
     width = geometry.pitch / geometry.magnification / geometry.pixel
     k = math.sqrt(geometry.views * typical / width) / CERTAINTY
-    return width * float(np.clip(CUT * k**0.4, 0.02, 1 / undersampling(geometry)))
+    return width * float(np.clip(0.27 * k**0.4, 0.02, 1 / undersampling(geometry)))
 
 
 def most_iterations(settings: Settings) -> int:
@@ -127,8 +131,10 @@ def most_iterations(settings: Settings) -> int:
     return 150
 
 
-def converged(settings: Settings, history: Sequence[Step]) -> bool:
-    """Whether the last steps were all small. Momentum needs ten to gather pace."""
+def converged(settings: Settings, geometry: Geometry, history: Sequence[Step]) -> bool:
+    """Whether the last steps were small. Momentum needs some time to gather pace, and what few
+    views leave undetermined fills in slowly."""
     if settings.solver == "lalm" or len(history) < 15:
         return False
-    return max(step.change for step in history[-2:]) < (2.5e-4 if settings.paper else TOL)
+    tolerance = _PAPER_TOLERANCE if settings.paper else _TOLERANCE / undersampling(geometry) ** 0.6
+    return max(step.change for step in history[-2:]) < tolerance

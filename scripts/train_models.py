@@ -9,6 +9,7 @@ import numpy as np
 
 import astra_mars as am
 
+PRETRAINED = Path(__file__).parents[1] / "astra_mars" / "model" / "pretrained"
 CREDIT = (
     "Learned from seven slices of the 2016 NIH-AAPM-Mayo Clinic Low Dose CT Grand Challenge "
     "(C. McCollough, Mayo Clinic), as chosen by Yang, Long and Ravishankar."
@@ -23,14 +24,18 @@ RECIPES = {
 }
 
 
+def load_slices(data: Path) -> list[np.ndarray]:
+    """The training slices, in HU."""
+    return [np.load(path) for path in sorted((data / "paper" / "training").glob("*.npy"))]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(RECIPES), help="models (default: all)")
     parser.add_argument("--data", type=Path, required=True, help="holds paper/training/*.npy")
-    pretrained = Path(__file__).parents[1] / "astra_mars" / "model" / "pretrained"
-    parser.add_argument("-o", "--output", type=Path, default=pretrained)
+    parser.add_argument("-o", "--output", type=Path, default=PRETRAINED)
     args = parser.parse_args()
-    slices = [np.load(path) for path in sorted((args.data / "paper" / "training").glob("*.npy"))]
+    slices = load_slices(args.data)
     args.output.mkdir(parents=True, exist_ok=True)
     for name in args.names:
         start = time.perf_counter()

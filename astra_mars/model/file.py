@@ -22,7 +22,7 @@ from .recipe import Recipe
 FORMAT_VERSION = 1
 MAX_LAYERS = 32
 MAX_PATCH = 16
-PRETRAINED = ("st", "mars2", "mars3", "mars5", "mars7")
+PRETRAINED = ("st", "mars2", "mars3", "mars5", "mars7", "mars3-tuned")
 
 
 @dataclass(frozen=True, eq=False)

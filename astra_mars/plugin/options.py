@@ -20,7 +20,7 @@ _LEARNED, _PWLS, _FBP = ("mars", "st"), ("mars", "st", "ep"), ("fbp",)
 IDS = ("ProjectorId", "ProjectionDataId", "ReconstructionDataId")
 OPTIONS = {
     "Model": Option(
-        "A pretrained model (st, mars2, mars3, mars5, mars7) or the path of a model file. "
+        "A pretrained model (st, mars2, mars3, mars5, mars7, mars3-tuned) or a model file. "
         "The path must be ASCII, with no comma or semicolon.",
         _LEARNED,
         "model",

@@ -20,7 +20,7 @@ def needed_margin(geometry: Geometry, sinogram: np.ndarray, scale: float, noise:
     """Pixels to add on each side; at most half of the image's longer side."""
     overhang = _overhang(geometry, sinogram, scale, noise) / geometry.pixel
     step = math.ceil(max(geometry.size) / _STEPS)
-    steps = min(math.ceil(overhang / step), _STEPS // 2) if overhang > 2 else 0
+    steps = min(math.ceil(1.3 * overhang / step), _STEPS // 2) if overhang > 2 else 0
     for margin in range(step * steps, 0, -step):
         with contextlib.suppress(InputError):  # the source may be in the way
             geometry.widened(margin)

@@ -3,6 +3,6 @@
 from .edge import EdgePreserving
 from .mars import Mars
 from .mars_kernel import CompiledMars
-from .protocol import Regularizer
+from .protocol import Regularizer, Sum
 
-__all__ = ["CompiledMars", "EdgePreserving", "Mars", "Regularizer"]
+__all__ = ["CompiledMars", "EdgePreserving", "Mars", "Regularizer", "Sum"]

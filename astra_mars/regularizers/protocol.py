@@ -15,3 +15,18 @@ class Regularizer(Protocol):
 
     def gradient(self, image: Array) -> Array:
         """The gradient, with the hidden variables as they stand."""
+
+
+class Sum:
+    """Several penalties as one."""
+
+    def __init__(self, *parts: Regularizer) -> None:
+        self._parts = parts
+        self.curvature = sum(part.curvature for part in parts)
+
+    def update(self, image: Array) -> tuple[float, Array]:
+        values, gradients = zip(*(part.update(image) for part in self._parts), strict=True)
+        return sum(values), sum(gradients)
+
+    def gradient(self, image: Array) -> Array:
+        return sum(part.gradient(image) for part in self._parts)

@@ -7,7 +7,7 @@ from .base import Problem, Solver
 from .preconditioner import Preconditioner
 
 _CHECK_EVERY = 4  # iterations, while the steps are well within bounds
-T0 = 1.0
+_HEAD_START = 3.0  # Nesterov's t at the first step; the start is smooth, so far from the end
 
 
 class FastSolver(Solver):
@@ -21,7 +21,7 @@ class FastSolver(Solver):
     def __init__(self, problem: Problem, start: Array) -> None:
         super().__init__(problem, start)
         self._precondition = Preconditioner(problem)
-        self._previous, self._t, self._next_check = self.image, T0, 0
+        self._previous, self._t, self._next_check = self.image, _HEAD_START, 0
 
     def _advance(self) -> float:
         problem, xp = self.problem, namespace(self.image)
