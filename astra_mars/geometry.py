@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from . import checks
+from . import astra_dicts, checks
 from .errors import InputError
+from .vectors import check_vectors
 
 BEAMS = ("parallel", "fan-flat", "fan-curved")
 MAX_SIDE = 16_384  # pixels
@@ -84,7 +85,7 @@ class Geometry:
                 f"{self.channels} channels; bin the data"
             )
         if self.vectors is not None:
-            checks.assign(self, vectors=_vectors(self.vectors, self.is_fan))
+            checks.assign(self, vectors=check_vectors(self.vectors, self.is_fan))
             if self.beam == "fan-curved" or len(self.vectors) != self.views:
                 raise InputError("vectors: expected a flat detector and one row for each angle")
         if self.is_fan:
@@ -181,9 +182,8 @@ class Geometry:
     def pixel_centres(self) -> tuple[np.ndarray, np.ndarray]:
         """x for each column and y for each row."""
         down, across = (np.arange(n) - (n - 1) / 2 for n in self.size)
-        return self.centre[0] + across * self.pixel, self.centre[
-            1
-        ] - down * self.pixel * self.aspect
+        x, y = self.centre
+        return x + across * self.pixel, y - down * self.pixel * self.aspect
 
     def ray_lines(self, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rays as `normal . (x, y) = distance`: (views, channels, 2) and (views, channels)."""
@@ -225,13 +225,7 @@ class Geometry:
     @classmethod
     def from_astra(cls, proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> "Geometry":
         """From ASTRA's dicts: `parallel`, `fanflat` or their `_vec` forms, and a 2D volume."""
-        try:
-            return cls(**_scanner_from_astra(proj_geom), **_grid_from_astra(vol_geom))
-        except (KeyError, TypeError, AttributeError) as error:
-            raise InputError(
-                "expected ASTRA's projection geometry and then its volume geometry, as from "
-                f"create_proj_geom and create_vol_geom; got {type(error).__name__}: {error}"
-            ) from None
+        return cls(**astra_dicts.read(proj_geom, vol_geom))
 
 
 def _pair(name: str, value: Any) -> np.ndarray:
@@ -253,76 +247,3 @@ def _angles(value: Any) -> np.ndarray:
             "degrees; convert them, or if they are radians wrap them to one turn"
         )
     return angles.ravel()
-
-
-def _vectors(value: Any, fan: bool) -> np.ndarray:
-    vectors = checks.array("vectors", value, np.float64)
-    if vectors.ndim != 2 or vectors.shape[1] != 6 or not len(vectors):
-        raise InputError(f"vectors: expected shape (views, 6), got {vectors.shape}")
-    if not np.hypot(*vectors[:, :2].T).all():
-        raise InputError("vectors: expected a ray direction or a source off the axis, got (0, 0)")
-    ray = vectors[:, :2] - vectors[:, 2:4] if fan else vectors[:, :2]
-    if flat := np.count_nonzero(cross(ray, vectors[:, 4:]) == 0):
-        raise InputError(f"vectors: expected rays that cross the detector; {flat} views have none")
-    return vectors
-
-
-def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The cross product of 2D vectors along the last axis."""
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-
-
-def _scanner_from_astra(geom: Mapping[str, Any]) -> dict[str, Any]:
-    kind = geom["type"]
-    if kind not in ("parallel", "parallel_vec", "fanflat", "fanflat_vec"):
-        raise InputError(
-            f"expected a 2D geometry (parallel, fanflat or their _vec forms), got {kind!a}; "
-            "astra-mars reconstructs independent slices, and cone beams are not that"
-        )
-    fan = kind.startswith("fan")
-    scanner = {"beam": "fan-flat" if fan else "parallel", "channels": geom["DetectorCount"]}
-    if kind.endswith("_vec"):
-        return scanner | _nominal(_vectors(geom["Vectors"], fan), fan)
-    scanner |= {"angles": geom["ProjectionAngles"], "pitch": geom["DetectorWidth"]}
-    if fan:
-        near = checks.number("DistanceOriginSource", geom["DistanceOriginSource"], positive=True)
-        far = near + checks.number("DistanceOriginDetector", geom["DistanceOriginDetector"], 0)
-        if far == near:  # a virtual detector on the axis sees the same rays as one twice as far
-            far, scanner["pitch"] = 2 * near, 2 * scanner["pitch"]
-        scanner |= {"source_to_axis": near, "source_to_detector": far}
-    return scanner
-
-
-def _nominal(vectors: np.ndarray, fan: bool) -> dict[str, Any]:
-    """The circular scanner that is nearest to free vectors."""
-    first, middle, step = vectors[:, :2], vectors[:, 2:4], vectors[:, 4:]
-    ray = first - middle if fan else first
-    pitch, distance = np.hypot(*step.T), np.hypot(*first.T)
-    nominal = {"angles": np.arctan2(first[:, 0], -first[:, 1]), "vectors": vectors}
-    if not fan:
-        return nominal | {"pitch": np.median(np.abs(cross(first, step)) / distance)}
-    near = np.median(distance)
-    far = np.median(np.abs(cross(ray, step)) / pitch)
-    stretch = 1.0 if far > near else 2 * near / far
-    return nominal | {
-        "pitch": stretch * np.median(pitch),
-        "source_to_axis": near,
-        "source_to_detector": stretch * far,
-    }
-
-
-def _grid_from_astra(geom: Mapping[str, Any]) -> dict[str, Any]:
-    if "GridSliceCount" in geom:
-        raise InputError("expected a 2D volume geometry, got a 3D one")
-    rows, columns = (checks.integer(key, geom[key]) for key in ("GridRowCount", "GridColCount"))
-    window = geom.get("option") or geom.get("options") or {}
-    left, right = window.get("WindowMinX", -columns / 2), window.get("WindowMaxX", columns / 2)
-    low, high = window.get("WindowMinY", -rows / 2), window.get("WindowMaxY", rows / 2)
-    pixel = checks.number("pixel", (right - left) / columns, positive=True)
-    aspect = (high - low) / rows / pixel
-    return {
-        "size": (rows, columns),
-        "pixel": pixel,
-        "aspect": 1.0 if abs(aspect - 1) < 1e-6 else aspect,  # ASTRA rounds windows to float32
-        "centre": ((left + right) / 2, (low + high) / 2),
-    }

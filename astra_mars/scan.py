@@ -1,7 +1,6 @@
 """A geometry and its readings."""
 
 import dataclasses
-import os
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -9,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from . import checks
+from .astra_dicts import flatten
 from .errors import InputError
 from .geometry import Geometry
-from .parallel3d import flatten
+from .runtime.files import PathLike, atomic
 
+FORMAT_VERSION = 1  # of the file that `Scan.save` writes
 WATER = 0.02  # attenuation of water per mm, unless the user states another
 COUNT_FLOOR = 0.1  # the paper's floor under a reading before its logarithm is taken
 
@@ -84,7 +85,7 @@ class Scan:
             proj_geom, vol_geom, slices, _ = flatten(proj_geom, vol_geom)
         scan = cls(Geometry.from_astra(proj_geom, vol_geom), sinogram, **readings)
         if slices not in (None, scan.slices):
-            raise InputError(f"expected readings for {slices} slices, got {scan.slices}")
+            raise InputError(f"expected readings for {slices} detector rows, got {scan.slices}")
         return scan
 
     @property
@@ -132,11 +133,17 @@ class Scan:
         """A copy with some values changed, checked anew."""
         return dataclasses.replace(self, **changes)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the project's scan format, whole or not at all."""
-        from .io.scan_npz import write_scan  # the one upward import: a convenience for users
-
-        write_scan(self, path)
+    def save(self, path: PathLike) -> None:
+        """Write the scan format of `docs/formats.md`, whole or not at all."""
+        values = {
+            item.name: getattr(part, item.name)
+            for part in (self, self.geometry)
+            for item in dataclasses.fields(part)
+            if item.name not in ("geometry", "channels")
+        }
+        arrays = {name: value for name, value in values.items() if value is not None}
+        with atomic(path) as draft, open(draft, "wb") as file:
+            np.savez(file, format_version=FORMAT_VERSION, **arrays)
 
 
 def _readings(name: str, value: Any, geometry: Geometry) -> np.ndarray:

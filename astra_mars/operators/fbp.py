@@ -12,10 +12,11 @@ import astra
 import numpy as np
 import scipy.fft
 
-from ..geometry import Geometry, cross
+from ..geometry import Geometry
 from ..runtime.device import Device
 from ..runtime.jit import kernel
 from ..runtime.threads import Workers
+from ..vectors import cross
 from .rays import Rays, owned
 from .redundancy import ray_weights
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import checks
+from ..astra_dicts import flatten
 from ..errors import Cancelled, InputError, MarsError
 from ..io.images.dicom_out import put_in_place
 from ..io.images.labelled import Labelled, Window
@@ -15,7 +16,6 @@ from ..io.images.save import check_display, check_image_output, write
 from ..io.outputs import check_output
 from ..io.scans import Stack, open_scan
 from ..model import PRETRAINED, load_model
-from ..parallel3d import flatten
 from ..runtime.files import PathLike
 from ..scan import Scan
 from ..settings import Settings
@@ -126,11 +126,8 @@ def _open(scan: Any, held: contextlib.ExitStack) -> tuple[plan.Slices, float | N
             "scan: expected a path, a Scan or (proj_geom, vol_geom, sinogram), "
             f"got {type(scan).__name__}"
         )
-    flat = flatten(*scan[:2])
-    scan = Scan.from_astra(flat.proj_geom, flat.vol_geom, scan[2])
-    if scan.slices != flat.slices:
-        raise InputError(f"sinogram: expected {flat.slices} detector rows, got {scan.slices}")
-    return plan.InMemory(scan), flat.spacing
+    spacing = flatten(*scan[:2]).spacing
+    return plan.InMemory(Scan.from_astra(*scan)), spacing
 
 
 class _Slices:

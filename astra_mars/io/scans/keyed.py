@@ -5,8 +5,8 @@ from pathlib import Path
 
 from ... import checks
 from ...errors import InputError
+from ...scan import FORMAT_VERSION
 from ..arrays import Lazy, hdf5, main_array
-from ..scan_npz import FORMAT_VERSION
 from .options import ARRAYS, GEOMETRY, small
 from .recording import Recording
 

@@ -1,4 +1,4 @@
-"""ASTRA's 3D parallel geometries, where every detector row sees one slice of its own."""
+"""ASTRA's geometry dicts: the 2D ones, and the 3D ones where each detector row sees one slice."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,8 +7,62 @@ import numpy as np
 
 from . import checks
 from .errors import InputError
+from .vectors import check_vectors, nearest_circular
 
 _TOLERANCE = 1e-3  # of a slice's thickness
+
+
+def read(proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> dict[str, Any]:
+    """`Geometry`'s values, from a 2D projection geometry and a 2D volume."""
+    try:
+        return _scanner(proj_geom) | _grid(vol_geom)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            "expected ASTRA's projection geometry and then its volume geometry, as from "
+            f"create_proj_geom and create_vol_geom; got {type(error).__name__}: {error}"
+        ) from None
+
+
+def _scanner(geom: Mapping[str, Any]) -> dict[str, Any]:
+    kind = geom["type"]
+    if kind not in ("parallel", "parallel_vec", "fanflat", "fanflat_vec"):
+        raise InputError(
+            f"expected a 2D geometry (parallel, fanflat or their _vec forms), got {kind!a}; "
+            "astra-mars reconstructs independent slices, and cone beams are not that"
+        )
+    fan = kind.startswith("fan")
+    scanner = {"beam": "fan-flat" if fan else "parallel", "channels": geom["DetectorCount"]}
+    if kind.endswith("_vec"):
+        return scanner | nearest_circular(check_vectors(geom["Vectors"], fan), fan)
+    scanner |= {"angles": geom["ProjectionAngles"], "pitch": geom["DetectorWidth"]}
+    if fan:
+        near = checks.number("DistanceOriginSource", geom["DistanceOriginSource"], positive=True)
+        far = near + checks.number("DistanceOriginDetector", geom["DistanceOriginDetector"], 0)
+        if far == near:  # a virtual detector on the axis sees the same rays as one twice as far
+            far, scanner["pitch"] = 2 * near, 2 * scanner["pitch"]
+        scanner |= {"source_to_axis": near, "source_to_detector": far}
+    return scanner
+
+
+def _grid(geom: Mapping[str, Any]) -> dict[str, Any]:
+    if "GridSliceCount" in geom:
+        raise InputError("expected a 2D volume geometry, got a 3D one")
+    rows, columns = (checks.integer(key, geom[key]) for key in ("GridRowCount", "GridColCount"))
+    (left, right), (low, high) = _window(geom, "X", columns), _window(geom, "Y", rows)
+    pixel = checks.number("pixel", (right - left) / columns, positive=True)
+    aspect = (high - low) / rows / pixel
+    return {
+        "size": (rows, columns),
+        "pixel": pixel,
+        "aspect": 1.0 if abs(aspect - 1) < 1e-6 else aspect,  # ASTRA rounds windows to float32
+        "centre": ((left + right) / 2, (low + high) / 2),
+    }
+
+
+def _window(vol_geom: Mapping[str, Any], axis: str, count: int) -> tuple[float, float]:
+    """Where a volume starts and ends along an axis."""
+    window = vol_geom.get("option") or vol_geom.get("options") or {}
+    return window.get(f"WindowMin{axis}", -count / 2), window.get(f"WindowMax{axis}", count / 2)
 
 
 class Flat(NamedTuple):
@@ -42,11 +96,7 @@ def _flatten(proj: Mapping[str, Any], vol: Mapping[str, Any]) -> Flat:
             "astra-mars reconstructs independent slices, and cone beams are not that"
         )
     counts = {"X": vol["GridColCount"], "Y": vol["GridRowCount"], "Z": vol["GridSliceCount"]}
-    window = vol.get("option") or vol.get("options") or {}
-    (left, right), (front, back), (low, high) = (
-        (window.get(f"WindowMin{axis}", -n / 2), window.get(f"WindowMax{axis}", n / 2))
-        for axis, n in counts.items()
-    )
+    (left, right), (front, back), (low, high) = (_window(vol, *item) for item in counts.items())
     slices = checks.integer("GridSliceCount", counts["Z"])
     spacing = checks.number("slice thickness", (high - low) / slices, positive=True)
 
