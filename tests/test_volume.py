@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import shutil
 import tracemalloc
@@ -45,7 +46,7 @@ def finish(scan, output, **options):
 
 
 def test_the_shared_settings_repeat_any_slice(scan):
-    settings = am.reconstruct_volume(scan, "v.npy", iterations=3)
+    settings = am.reconstruct_volume(scan, "v.npy", iterations=15)
     volume = np.load("v.npy")
     assert volume.shape == (6, SIDE, SIDE) and os.listdir() == ["v.npy"]
     for k in (0, 5):
@@ -107,6 +108,18 @@ def test_other_readings_and_another_model_under_the_same_name_are_not_mixed_in(s
     assert finish(scan.replace(counts=counts), "w.npy", method="fbp") == 2
 
 
+def test_another_default_model_or_other_rules_are_not_mixed_in(scan, monkeypatch):
+    interrupt(scan, "v.npy", 1, method="mars")
+    model = am.load_model("mars3-tuned")
+    retuned = dataclasses.replace(model, recipe=dataclasses.replace(model.recipe, ramp=0))
+    monkeypatch.setattr("astra_mars.model.file._pretrained", lambda name: retuned)
+    assert finish(scan, "v.npy", method="mars") == 0
+
+    interrupt(scan, "w.npy", 1)
+    monkeypatch.setattr(plan, "_source_key", lambda: "other rules")
+    assert finish(scan, "w.npy") == 0
+
+
 def test_the_first_checkpoint_format_still_opens():
     folder = shutil.copytree(Path(__file__).parent / "data" / "checkpoint_v1", "kept")
     store = Checkpoint(Path(folder), "job", (3, 2, 2))
@@ -140,7 +153,7 @@ def test_with_no_symmetry_slices_share_the_lanes_and_come_out_the_same():
     crooked = GEOMETRY.replace(angles=np.random.default_rng(0).uniform(0, np.pi, 40), offset=0.3)
     scan = stack(3, crooked)
     assert am.Reconstructor(crooked, device="cpu").lanes > 1
-    settings = am.reconstruct_volume(scan, "v.npy", iterations=3)
+    settings = am.reconstruct_volume(scan, "v.npy", iterations=15)
     alone = [am.reconstruct(scan.slice(k), **settings).image for k in range(3)]
     np.testing.assert_allclose(np.load("v.npy"), alone, atol=2e-6)
 

@@ -1,12 +1,14 @@
 """Which slices a volume takes, which of them stand for the rest, and what identifies the work."""
 
 import dataclasses
+import functools
 import hashlib
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
-from .. import checks
+from .. import checks, tuning
 from ..errors import InputError
 from ..geometry import Geometry
 from ..model import load_model
@@ -88,12 +90,20 @@ def job_key(geometry: Geometry, chosen: range, settings: Settings, shared: dict[
     """Stands for all that shapes a slice, but for its own readings."""
     # The last digits of an estimate may differ on the machine that resumes.
     options = settings.as_dict() | {name: f"{value:.5g}" for name, value in shared.items()}
-    parts = [__version__, chosen, *_fields(geometry)]
+    parts = [__version__, _source_key(), chosen, *_fields(geometry)]
     parts += [item for item in options.items() if item[0] not in _HARMLESS]
-    if settings.model is not None:
-        model = load_model(settings.model)
+    if settings.method in ("mars", "st"):
+        model = load_model(tuning.model_name(settings))
         parts += [model.transforms, model.thresholds, model.record]
+        parts += _fields(model.recipe) if model.recipe else []
     return _digest(parts)
+
+
+@functools.cache
+def _source_key() -> str:
+    """Stands for the automatic rules and the solvers, which change in a clone between versions."""
+    files = sorted(Path(tuning.__file__).parent.rglob("*.py"))
+    return _digest([file.read_bytes() for file in files])
 
 
 def slice_key(scan: Scan, init: np.ndarray | None) -> str:
