@@ -147,7 +147,8 @@ def test_a_changed_geometry_is_followed(script):
     [
         ({"Model": "mars2", "Strength": 1}, {"model": "mars2", "strength": 1}),
         ({"model": "mars2", "GAMMA": np.array([50, 20])}, {"model": "mars2", "gamma": (50, 20)}),
-        ({"Gamma": 40, "beta": 5e3, "Water": None}, {"gamma": [40] * 5, "beta": 5e3}),
+        ({"Gamma": 40, "beta": 5e3, "Water": None}, {"gamma": [40] * 3, "beta": 5e3}),
+        ({"Gamma": 40, "Paper": True}, {"gamma": [40] * 5, "paper": True}),
         ({"Paper": np.True_, "Solver": "lalm"}, {"paper": True, "solver": "lalm"}),
         ({"min_constraint": -np.inf}, {"lower": -np.inf}),
         (
@@ -231,7 +232,7 @@ def test_help_explains_every_option(script):
         ("PWLS-MARS", {"MinConstriant": 0}, "did you mean MinConstraint"),
         ("PWLS-MARS", {"Beta": 1, "beta": 2}, "expected it once"),
         ("PWLS-MARS", {"Beta": "much"}, "Beta: expected a number"),
-        ("PWLS-MARS", {"Gamma": [30, 10]}, "Gamma: expected 5 values"),
+        ("PWLS-MARS", {"Gamma": [30, 10]}, "Gamma: expected 3 values"),
         ("PWLS-MARS", {"Model": "mars4"}, "Model: expected one of"),
         ("PWLS-MARS", {"MinConstraint": 2, "MaxConstraint": 1}, "MaxConstraint: expected at least"),
         ("PWLS-MARS", {"WeightsId": 99999}, "WeightsId: expected the id of a data2d"),

@@ -13,6 +13,7 @@ from ..reconstruction import Reconstructor
 from ..result import Reconstruction, Step
 from ..run import Run
 from ..scan import Scan
+from ..settings import Settings
 from . import objects, options
 
 
@@ -101,8 +102,10 @@ class _Pwls(_Algorithm):
     def _settings(self, scan: Scan) -> dict[str, Any]:
         settings = options.settings_of(self._given)
         if "gamma" in settings:
-            default = "st" if self.method == "st" else tuning.DEFAULT_MODEL
-            layers, gamma = load_model(settings.get("model", default)).layers, settings["gamma"]
+            chosen = Settings(
+                self.method, settings.get("model"), paper=settings.get("paper", False)
+            )
+            layers, gamma = load_model(tuning.model_name(chosen)).layers, settings["gamma"]
             gamma = gamma if isinstance(gamma, list) else [gamma] * layers
             settings["gamma"] = checks.per_layer("gamma", gamma, layers)
         return objects.projector_settings(self._given, scan.geometry) | settings
