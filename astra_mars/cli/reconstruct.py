@@ -19,7 +19,8 @@ from ..model import PRETRAINED
 from ..reconstruction import Reconstructor, reconstruct
 from ..result import Reconstruction
 from ..scan import Scan
-from ..settings import Settings
+from ..settings import METHODS, SOLVERS, Settings
+from ..tuning import DEFAULT_MODEL
 from ..volume import reconstruct_volume
 from ..volume.plan import choose, sample
 from . import console
@@ -82,13 +83,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--water", type=float, metavar="MU", help="attenuation of water per unit length, for HU")
 
     add = parser.add_argument_group("the method (all automatic by default)").add_argument
-    add("--method", choices=("mars", "st", "ep", "fbp"), help="(default: mars)")
-    add("--model", metavar="NAME|FILE", help=f"{', '.join(PRETRAINED)}, or a file from `learn`")
+    add("--method", choices=METHODS, help="(default: mars)")
+    add(
+        "--model",
+        metavar="NAME|FILE",
+        help=f"{', '.join(PRETRAINED)}, or a file from `learn` "
+        f"(default: {DEFAULT_MODEL}; with --paper, mars5)",
+    )
     add("--strength", type=float, metavar="S", help="each +1 doubles the smoothing (default: 0)")
     add("--paper", action="store_true", default=None, help="the paper's cost and parameters")
     add("--beta", type=float, metavar="B", help="weight of the penalty, in the paper's units")
     add("--gamma", type=float, nargs="+", metavar="G", help="thresholds in HU, one a layer")
-    add("--solver", choices=("fast", "lalm"), help="lalm is the paper's (default: fast)")
+    add("--solver", choices=SOLVERS, help="lalm is the paper's (default: fast)")
     add("--iterations", type=int, metavar="N", help="(default: until the image settles)")
     add("--cutoff", type=float, metavar="F", help="of FBP's Hann window, as a share of Nyquist")
     add("--init", type=Path, metavar="IMAGE", help="the starting image")
