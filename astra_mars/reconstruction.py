@@ -145,14 +145,12 @@ class Reconstructor:
                 return error
 
         settings = self._override(options)
-        operator = (
-            None if settings.method == "fbp" else self._tools.widened(settings.margin).operator()
-        )
-        if (lanes := getattr(operator, "slices", 1)) == 1:
+        tools = self._tools.widened(settings.margin)
+        if settings.method == "fbp" or (lanes := getattr(tools.operator(), "slices", 1)) == 1:
             return [job(scan) for scan in scans]
         jobs = [functools.partial(job, scan) for scan in scans]
         batches = (jobs[first : first + lanes] for first in range(0, len(jobs), lanes))
-        return [result for batch in batches for result in SharedLanes(operator).run(batch)]
+        return [result for batch in batches for result in SharedLanes(tools.operator()).run(batch)]
 
     def project(self, image: Any) -> np.ndarray:
         """The line integrals of an image."""

@@ -35,7 +35,7 @@ PAPER_RECIPES = {  # for the Mayo scans, by depth
 }
 EP_BETA = 3e5
 FLATTEN_BETA, FLATTEN_DELTA = 6e4, 10.0  # the weak EP term beside MARS
-LEVEL_POWER = -0.2
+_LEAST_CERTAINTY = 0.15  # with a weaker penalty, fitting the noise would be worth the codes' price
 _TOLERANCE, _PAPER_TOLERANCE = 5.5e-4, 2.5e-4
 
 
@@ -74,8 +74,8 @@ def _base_recipe(settings: Settings, model: Model) -> Recipe:
 
 def _generic_recipe(layers: int, patch: int) -> Recipe:
     """For transforms that came from Algorithm 1."""
-    levels = np.linspace(32, max(22, 40 - 8 * layers), layers)
-    beta = 1.2e4 / layers * (8 / patch) ** 2
+    levels = np.linspace(25, max(18, 30 - 5 * layers), layers)
+    beta = 1.9e4 / layers * (8 / patch) ** 2
     return Recipe(beta, levels * np.sqrt(np.arange(layers, 0, -1)), ramp=1.25)
 
 
@@ -90,9 +90,20 @@ def recipe(settings: Settings, model: Model, geometry: Geometry) -> Recipe:
     return dataclasses.replace(
         base,
         beta=base.beta * gain * sparse**0.25,
-        gamma=np.multiply(base.gamma, min(gain, 1) ** -0.35 * sparse**0.07),
+        gamma=np.multiply(base.gamma, min(gain, 1) ** -0.5 * sparse**0.07),
         ramp=np.multiply(base.ramp, sparse**-1.5),
+        profile=base.profile * _spare_slopes(model),
     )
+
+
+def _spare_slopes(model: Model) -> np.ndarray:
+    """A factor for each filter's threshold. A faint lesion is made of the patch's mean and its two
+    slopes, and would lose its contrast under the full threshold."""
+    filters = model.transforms[0].reshape(-1, model.patch, model.patch)
+    roughness = sum(np.sum(np.diff(filters, axis=axis) ** 2, (1, 2)) for axis in (1, 2))
+    factors = np.ones(model.transforms.shape[:2])
+    factors[0, np.argsort(roughness)[:3]] = 0.25
+    return factors
 
 
 def undersampling(geometry: Geometry) -> float:
@@ -106,14 +117,13 @@ def undersampling(geometry: Geometry) -> float:
 def certainty(back_projected_weights: Array) -> Array:
     """k: about the inverse of the noise at each pixel. It weighs the penalty there."""
     xp = namespace(back_projected_weights)
-    k = xp.sqrt(xp.maximum(back_projected_weights, 0.0)) / CERTAINTY
-    return xp.maximum(k, 1e-3 * float(xp.mean(k)) + 1e-12)
+    return xp.sqrt(xp.maximum(back_projected_weights, 0.0) / CERTAINTY**2 + _LEAST_CERTAINTY**2)
 
 
 def threshold_levels(k: Array, geometry: Geometry) -> Array:
     """Thresholds follow the noise, though slowly. Streaks are alike everywhere, so with few views
     they hardly follow it at all."""
-    return namespace(k).clip(k, 0.01, 30.0) ** (LEVEL_POWER / undersampling(geometry))
+    return namespace(k).minimum(k, 30.0) ** (-0.1 / undersampling(geometry))
 
 
 def start_cutoff(geometry: Geometry, integrals: np.ndarray, weights: np.ndarray) -> float:

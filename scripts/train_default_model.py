@@ -27,8 +27,8 @@ SIDE, BORDER, PATCH = 56, 5, 8  # of a crop, of the rim that is not scored, and 
 GRID = SIDE - PATCH + 1
 SETTLING, FOLLOWED = (4, 24), 12  # iterations before the gradient is followed, and while it is
 RATES = {"turn": 7e-4, "profile": 1.5e-2, "level": 6e-3, "ramp": 6e-3, "beta": 6e-3}
-# Whole scans want a harder threshold than crops do. These factors were set by hand on real scans.
-BETA_FACTOR, GAMMA_FACTOR, RAMP_FACTOR = 0.85, 1.12, 0.4
+# Whole scans want a harder threshold than crops do. These factors were tuned on whole scans.
+BETA_FACTOR, GAMMA_FACTOR, RAMP_FACTOR = 1.36, 0.85, 0.4
 
 ROWS, COLUMNS = np.meshgrid(np.fft.fftfreq(SIDE), np.fft.rfftfreq(SIDE), indexing="ij")
 FREQUENCY = np.maximum(np.hypot(ROWS, COLUMNS), 0.4 / SIDE)
@@ -76,7 +76,7 @@ def iterate(penalty, problem, state):
     """The fast solver, with the sweep of `mars_kernel.py` and an exact preconditioner."""
     (products, levels, ramps, beta), (_, hessian, data, k) = penalty, problem
     image, previous, explained, index = state
-    layers, levels = len(products), levels[..., None] * k**tuning.LEVEL_POWER
+    layers, levels = len(products), levels[..., None] * k**-0.2
     x = jnp.maximum(image + index / (index + 3) * (image - previous), 0)
     residual, total, explained = extract(x), 0, [None, *explained]
     for i, product in enumerate(products):

@@ -61,7 +61,7 @@ def test_shrinking_minimises_the_misfit_plus_the_price(value, threshold, m, ramp
 @given(seeds, st.integers(1, 4), ramps)
 def test_the_mars_gradient_matches_finite_differences(seed, layers, ramp):
     size = 9, 11
-    model, recipe, weights, levels = parts = penalty_parts(seed, size, layers, 3, ramp, float)
+    model, recipe, weights, _ = parts = penalty_parts(seed, size, layers, 3, ramp, float)
     penalty, image = Mars(*parts), picture(seed, size)
     penalty.update(image)
 

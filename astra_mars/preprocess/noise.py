@@ -85,7 +85,8 @@ def _by_level(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     level = differences[0]
     if level.size < 4 * _BINS:
         return np.empty(0), np.empty(0)
-    index = np.digitize(level, np.linspace(*np.quantile(level, [0.01, 0.99]), _BINS + 1)[1:-1])
+    low, high = np.quantile(level, [0.01, 0.99])
+    index = np.digitize(level, np.linspace(low, high, _BINS + 1)[1:-1])
     full = np.flatnonzero(np.bincount(index) >= min(200, level.size / _BINS / 2))
     level, size, electronic = np.transpose([np.median(differences[:, index == k], 1) for k in full])
     variance = (size / _MAD) ** 2
