@@ -10,12 +10,13 @@ import numpy as np
 
 from ..geometry import Geometry
 from ..runtime.jit import kernel
-from ..runtime.simd import aligned_zeros, fma, item, load, splat, store, token
+from ..runtime.simd import aligned_zeros, fma, item, load, prefetch, splat, store, token
 from ..runtime.threads import Workers
 from .packing import UNROLL, Packed
 from .symmetry import moved
 
 LANES = 8
+_AHEAD = 1024  # entries; on a busy memory bus the processor's own prefetching falls behind
 _ROWS = 64  # of the image, interleaved at a time so that they stay in cache
 
 
@@ -55,15 +56,17 @@ class ReplayOperator:
         # One more place at the end takes the lanes that yield nothing.
         sinograms = np.empty((len(images), np.prod(self._geometry.shape) + 1), np.float32)
 
-        def project(block: int) -> None:
-            tiles = block * self._packed.bands + np.arange(self._packed.bands)
+        def project(blocks: np.ndarray) -> None:
+            # Band by band, so that a band of the image is fetched once for all of these blocks.
+            tiles = (blocks * self._packed.bands + np.arange(self._packed.bands)[:, None]).ravel()
             _forward(*self._packed[:4], tiles, pixels.ravel(), rays.ravel(), lanes)
-            own = slice(*self._packed.blocks[block : block + 2])
-            for index, sinogram in enumerate(sinograms):
-                sinogram[self._targets[own]] = rays[own, self._lanes_of(index)]
+            for block in blocks:
+                own = slice(*self._packed.blocks[block : block + 2])
+                for index, sinogram in enumerate(sinograms):
+                    sinogram[self._targets[own]] = rays[own, self._lanes_of(index)]
 
         self._workers.map(interleave, range(0, self.size[0], _ROWS))
-        self._workers.map(project, self._blocks)
+        self._workers.map(project, np.array_split(self._blocks, 2 * self._workers.threads))
         gain = np.float32(self._geometry.pixel)
         return [gain * s[:-1].reshape(self._geometry.shape)[self.views] for s in sinograms]
 
@@ -119,6 +122,8 @@ def _forward(
             end = entry + item(segments, segment + 2)
             a = b = c = d = splat(0, lanes)  # four sums hide the latency of the multiply-add
             while entry < end:
+                prefetch(weights, entry + _AHEAD)
+                prefetch(steps, entry + _AHEAD)
                 pixel += item(steps, entry)
                 a = fma(splat(item(weights, entry), lanes), load(x, pixel * width, lanes), a)
                 pixel += item(steps, entry + 1)
@@ -143,6 +148,8 @@ def _adjoint(
             pixel = np.int64(item(segments, segment + 1))
             end = entry + item(segments, segment + 2)
             while entry < end:
+                prefetch(weights, entry + _AHEAD)
+                prefetch(steps, entry + _AHEAD)
                 for _ in range(UNROLL):
                     pixel += item(steps, entry)
                     weight, at = splat(item(weights, entry), lanes), pixel * width

@@ -6,7 +6,7 @@ from ..runtime.device import Array, dot, namespace
 from .base import Problem, Solver
 from .preconditioner import Preconditioner
 
-_CHECK_EVERY = 4  # iterations, while the steps are well within bounds
+_CHECK_EVERY = 4  # iterations, at most, once several checks in a row have passed
 _HEAD_START = 3.0  # Nesterov's t at the first step; the start is smooth, so far from the end
 
 
@@ -22,6 +22,7 @@ class FastSolver(Solver):
         super().__init__(problem, start)
         self._precondition = Preconditioner(problem)
         self._previous, self._t, self._next_check = self.image, _HEAD_START, 0
+        self._trust = 0  # iterations between checks
 
     def _advance(self) -> float:
         problem, xp = self.problem, namespace(self.image)
@@ -51,5 +52,6 @@ class FastSolver(Solver):
         best = -dot(gradient, step) / curvature if curvature > 0 else 1.0
         if best < 0.9:
             self._precondition.back_off(1.5)
-        self._next_check = len(self.history) + (_CHECK_EVERY if best > 1.3 else 1)
+        self._trust = 1 if best < 0.9 else min(self._trust + 1, _CHECK_EVERY)
+        self._next_check = len(self.history) + self._trust
         return step * min(max(best, 0.0), 1.0)
