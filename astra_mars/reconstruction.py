@@ -20,11 +20,11 @@ from .result import Reconstruction
 from .run import Run
 from .scan import WATER, Scan
 from .settings import SET_UP, Settings
+from .stacks import InMemory, sample
 from .toolkit import Toolkit
 from .watch import Callback, Watch
 
 _SHAPE_MODEL = "model", "method", "paper"
-SAMPLE = 5  # slices of a stack that settle its scale and noise
 
 
 def reconstruct(
@@ -98,8 +98,7 @@ class Reconstructor:
         slices = [scan.slice(index) for index in range(scan.slices)]
         if init is not None and np.shape(init) != (shape := (scan.slices, *self.geometry.size)):
             raise InputError(f"init: expected a stack of shape {shape}, got {np.shape(init)}")
-        sample = np.unique(np.linspace(0, len(slices) - 1, SAMPLE).round().astype(int))
-        options |= self.calibrate([slices[index] for index in sample], **options)
+        options |= self.calibrate(sample(InMemory(scan)), **options)
         results = [
             self._finish(one, options, watch, None if init is None else init[index])
             for index, one in enumerate(slices)

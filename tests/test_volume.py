@@ -10,6 +10,7 @@ import pytest
 from small_stacks import GEOMETRY, QUICK, SIDE, phantom, stack
 
 import astra_mars as am
+from astra_mars import stacks
 from astra_mars.io.scans import open_scan
 from astra_mars.volume import BadSlices, plan
 from astra_mars.volume.checkpoint import Checkpoint, claim
@@ -142,7 +143,7 @@ def test_a_bad_slice_is_named_and_the_others_are_kept(scan, whole):
 def test_slices_of_air_do_no_harm(scan, whole):
     air = [am.simulate(0 * phantom(), GEOMETRY, seed=k).counts for k in range(5)]
     padded = scan.replace(counts=np.concat([air, scan.counts, air]))
-    assert all(s.line_integrals().max() > 1 for s in plan.sample(plan.InMemory(padded)))
+    assert all(s.line_integrals().max() > 1 for s in stacks.sample(stacks.InMemory(padded)))
     finish(padded, "v.npy")
     volume = np.load("v.npy")
     np.testing.assert_allclose(volume[5:11], whole, atol=2e-6)

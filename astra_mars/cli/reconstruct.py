@@ -20,9 +20,10 @@ from ..reconstruction import Reconstructor, reconstruct
 from ..result import Reconstruction
 from ..scan import Scan
 from ..settings import METHODS, SOLVERS, Settings
+from ..stacks import sample
 from ..tuning import DEFAULT_MODEL
 from ..volume import reconstruct_volume
-from ..volume.plan import choose, sample
+from ..volume.plan import choose
 from . import console
 from .parser import add_machine_options, given
 from .scan_options import add_scan_options, open_from_args

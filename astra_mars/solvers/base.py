@@ -10,6 +10,8 @@ from ..regularizers.protocol import Regularizer
 from ..result import Step
 from ..runtime.device import Array, dot, namespace
 
+_AIR = 10.0  # the least RMS that a step is measured against, so that a slice of air ends too
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -59,7 +61,8 @@ class Solver:
         began, before = time.perf_counter(), self.image
         cost = self._advance()
         moved = self.image - before
-        change = math.sqrt(dot(moved, moved) / max(dot(self.image, self.image), 1.0))
+        size = max(dot(self.image, self.image), _AIR**2 * math.prod(moved.shape))
+        change = math.sqrt(dot(moved, moved) / size)
         seconds = time.perf_counter() - began + (self.history[-1].seconds if self.history else 0)
         self.history.append(Step(len(self.history) + 1, cost, change, seconds))
         return self.history[-1]

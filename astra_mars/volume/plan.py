@@ -1,10 +1,10 @@
-"""Which slices a volume takes, which of them stand for the rest, and what identifies the work."""
+"""Which slices a volume takes, and what identifies the work."""
 
 import dataclasses
 import functools
 import hashlib
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -16,31 +16,7 @@ from ..scan import Scan
 from ..settings import Settings
 from ..version import __version__
 
-_CANDIDATES = 16
-_SAMPLE = 5
 _HARMLESS = ("threads", "cache", "model")  # they do not change the image; a model goes by content
-
-
-class Slices(Protocol):
-    """A stack that gives one slice's scan at a time."""
-
-    @property
-    def geometry(self) -> Geometry: ...
-    def __len__(self) -> int: ...
-    def __getitem__(self, index: int) -> Scan: ...
-
-
-class InMemory:
-    """A whole `Scan` as `Slices`."""
-
-    def __init__(self, scan: Scan) -> None:
-        self._scan, self.geometry = scan, scan.geometry
-
-    def __len__(self) -> int:
-        return self._scan.slices
-
-    def __getitem__(self, index: int) -> Scan:
-        return self._scan.slice(index)
 
 
 def choose(slices: int | slice | range | None, count: int) -> range:
@@ -58,32 +34,6 @@ def choose(slices: int | slice | range | None, count: int) -> range:
     if not (chosen := range(count)[start:stop:step]):
         raise InputError(f"slices: expected some of 0:{count}, got {chosen.start}:{chosen.stop}")
     return chosen
-
-
-def sample(stack: Slices) -> list[Scan]:
-    """A few slices that hold the object, from the whole stack so that its parts come out alike."""
-    count = min(len(stack), _CANDIDATES)
-    contrast, refusal = {}, None
-    for index in ((2 * k + 1) * len(stack) // (2 * count) for k in range(count)):
-        try:
-            scan = stack[index]
-        except InputError as error:
-            refusal = error
-        else:
-            if (usable := scan.usable()).any():
-                contrast[index] = _contrast(scan.line_integrals(), usable)
-    if not contrast:
-        raise refusal or InputError(f"expected usable readings, got none in {count} slices tried")
-    most = max(contrast.values())
-    solid = [index for index, value in contrast.items() if value >= 0.25 * most]
-    count = min(len(solid), _SAMPLE)
-    return [stack[solid[(2 * k + 1) * len(solid) // (2 * count)]] for k in range(count)]
-
-
-def _contrast(sinogram: np.ndarray, usable: np.ndarray) -> float:
-    """The size of the mean view. Noise averages out of it, so air gives nearly nothing."""
-    profile = sinogram.sum(0) / np.maximum(usable.sum(0), 1)
-    return float(np.abs(profile).mean())
 
 
 def job_key(geometry: Geometry, chosen: range, settings: Settings, shared: dict[str, Any]) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import checks
+from .. import checks, stacks
 from ..astra_dicts import flatten
 from ..errors import Cancelled, InputError, MarsError
 from ..io.images.dicom_out import put_in_place
@@ -89,7 +89,7 @@ def reconstruct_volume(
             runner = Local(stack.geometry, options)
         else:
             runner = Cluster(held.enter_context(connect(client)), stack.geometry, options)
-        shared = runner.calibrate(plan.sample(stack))
+        shared = runner.calibrate(stacks.sample(stack))
         store = Checkpoint(folder, plan.job_key(stack.geometry, job.chosen, checked, shared), shape)
         _resume(store, job, folder)
         copy = 0 if output.suffix.lower() == ".npy" else 4 * len(store) * shape[-2] * shape[-1]
@@ -113,27 +113,27 @@ def reconstruct_volume(
     return settings
 
 
-def _open(scan: Any, held: contextlib.ExitStack) -> tuple[plan.Slices, float | None]:
+def _open(scan: Any, held: contextlib.ExitStack) -> tuple[stacks.Slices, float | None]:
     """The stack, and the distance between its slices if that is known."""
     if isinstance(scan, str | os.PathLike):
         scan = held.enter_context(open_scan(scan))
     if isinstance(scan, Stack):
         return scan, None
     if isinstance(scan, Scan):
-        return plan.InMemory(scan), None
+        return stacks.InMemory(scan), None
     if not isinstance(scan, tuple) or len(scan) != 3:
         raise InputError(
             "scan: expected a path, a Scan or (proj_geom, vol_geom, sinogram), "
             f"got {type(scan).__name__}"
         )
     spacing = flatten(*scan[:2]).spacing
-    return plan.InMemory(Scan.from_astra(*scan)), spacing
+    return stacks.InMemory(Scan.from_astra(*scan)), spacing
 
 
 class _Slices:
     """The chosen slices as tasks, and the failures among them."""
 
-    def __init__(self, stack: plan.Slices, chosen: range, init: Sequence[Any] | None) -> None:
+    def __init__(self, stack: stacks.Slices, chosen: range, init: Sequence[Any] | None) -> None:
         self._stack, self.chosen, self._init = stack, chosen, init
         self.failures: dict[int, Exception] = {}
         if init is not None:
