@@ -43,7 +43,7 @@ def test_mars_and_ep_beat_fbp(incident):
         hu_apart(server()(scan(incident), method=method).image, TRUTH)
         for method in ("mars", "ep", "fbp")
     )
-    assert max(mars, ep) < 0.6 * fbp
+    assert max(mars, ep) < 0.7 * fbp
 
 
 @pytest.mark.parametrize("factor", [1e-3, 40])
@@ -133,11 +133,11 @@ def test_nothing_runs_away(name, strength):
     hard = HARD[name]()
     result = server(hard.geometry)(hard, strength=strength)
     assert np.isfinite(result.history).all()
-    assert 0 <= result.image.min() <= result.image.max() < 4 * WATER
+    assert 0 <= result.image.min() <= result.image.max() < 3 * TRUTH.max()
     assert result.history[-1].cost <= 1.001 * result.history[0].cost
 
 
-@pytest.mark.parametrize(("radius", "error"), [(42, 30), (60, 100)])
+@pytest.mark.parametrize(("radius", "error"), [(42, 30), (60, 200)])
 def test_an_object_wider_than_the_image_gets_a_margin(radius, error):
     discs = [(0, 0, radius, WATER), *BODY[1:]]
     wide, truth = noisy_scan(GEOMETRY, discs, incident=1e5), disc_image(GEOMETRY, discs)

@@ -129,7 +129,7 @@ def test_learn_simulate_and_reconstruct_work_together(capsys):
     np.save("three.npy", [phantom(k) for k in range(3)])
     assert run("learn three.npy -o m.npz --thresholds 80 60 --patch 4 --iterations 3 --note é") == 0
     assert run("simulate three.npy -o s.npz --like scan.npz --incident 1e5 --seed 7") == 0
-    assert run("reconstruct s.npz -o a.npy --model m.npz --iterations 3") == 0
+    assert run("reconstruct s.npz -o a.npy --model m.npz --iterations 25") == 0
     assert np.abs(np.load("a.npy") - np.load("three.npy")).mean() < 1e-3
     expected = am.simulate(phantom(0), GEOMETRY, incident=1e5, seed=7)
     np.testing.assert_array_equal(am.load_scan("s.npz").counts[0], expected.counts)

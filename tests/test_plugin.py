@@ -69,7 +69,7 @@ def test_beats_cgls_at_its_best():
 )
 def test_honours_the_kernel(kernel, rays, found):
     script = Script(kernel, rays)
-    assert error(script.run("PWLS-EP")) < 0.1
+    assert error(script.run("PWLS-EP", [15])) < 0.1
     settings = script.plugin.result.settings
     assert settings["kernel"] == found
     server = am.Reconstructor(script.plugin.result.geometry, **settings)
