@@ -12,7 +12,7 @@ Each part writes PART.md and PART.json as soon as it is done:
     learning  the time to learn MARS5 from paper/training
     volume    stacks of slices, here and on a cluster (Linux only)
 
-`--quick` takes only the smallest scan, and cuts every long run short.
+`--quick` takes only the smallest scan, at half its resolution, and cuts every long run short.
 """
 
 import tempfile

@@ -19,7 +19,7 @@ from .study import Row, Study, table
 SCANS = ("parallel_2e4", "fan_sparse")  # flat and centred, as ASTRA's plain geometries are
 OURS = {"fbp": "our FBP", "ep": "our EP", "mars": "our default"}
 ASTRA = {"SIRT": {"stride": 5, "MinConstraint": 0}, "CGLS": {"stride": 1}}
-QUICK_WORK = 4e6  # pixels times views; svmbir builds its matrix in proportion to this
+QUICK_WORK = 2.1e6  # pixels times views; svmbir builds its matrix in proportion to this
 CAPPED = "stopped at the time cap, so its best may be better"
 
 

@@ -40,6 +40,7 @@ class Study:
     def __init__(self, data: Path, output: Path, scratch: Path, quick: bool, cap: float) -> None:
         self.data, self.output, self.scratch = data, output, scratch
         self.quick, self.cap = quick, cap
+        self._files = {name: data / folder / f"{name}.scan.npz" for name, folder in CASES.items()}
         present = [name for name in CASES if self.path(name).exists()]
         if not present:
             raise am.InputError(
@@ -49,12 +50,16 @@ class Study:
         if cache.folder() is None:
             raise am.InputError("ASTRA_MARS_CACHE: warm runs need a cache, got off; unset it")
         self.cases = [Case.load(data / CASES[n], n) for n in (present[-1:] if quick else present)]
+        if quick and min(self.cases[0].scan.geometry.size) > 256:
+            self.cases = [small := _halved(self.cases[0])]
+            self._files[small.name] = scratch / "halved.scan.npz"
+            small.scan.save(self._files[small.name])
         self.main = self.cases[0]
         self.pair_seconds = functools.cache(lambda g: astra_pair_seconds(g, 1 if quick else 2))
         output.mkdir(parents=True, exist_ok=True)
 
     def path(self, name: str) -> Path:
-        return self.data / CASES[name] / f"{name}.scan.npz"
+        return self._files[name]
 
     def timed(self, case: Case, seconds: float) -> Row:
         return {"seconds": seconds, "pairs": seconds / self.pair_seconds(case.scan.geometry)}
@@ -70,6 +75,23 @@ class Study:
             f"Measured with {footer}.",
         )
         print((self.output / f"{part}.md").read_text(encoding="utf-8"), flush=True)
+
+
+def _halved(case: Case) -> Case:
+    """With pixels and channels twice as wide."""
+    scan, geometry = case.scan, case.scan.geometry
+    rows, columns = (n // 2 for n in geometry.size)
+    halved = {name: getattr(geometry, name) * 2 for name in ("pixel", "pitch")}
+    halved |= {"size": (rows, columns), "channels": geometry.channels // 2}
+    scan = scan.replace(
+        geometry=geometry.replace(offset=geometry.offset / 2, **halved),
+        counts=scan.readings.reshape(geometry.views, -1, 2).sum(2),
+        incident=2 * scan.incident,
+        electronic_sigma=2**0.5 * scan.electronic_sigma,
+    )
+    blocks = {name: image.reshape(rows, 2, columns, 2) for name, image in case.reference.items()}
+    reference = {"truth_hu": blocks["truth_hu"].mean((1, 3)), "roi": blocks["roi"].all((1, 3))}
+    return Case(case.name, scan, reference)
 
 
 def table(rows: Sequence[Row]) -> str:
