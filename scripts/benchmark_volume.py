@@ -32,7 +32,7 @@ LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 
 def measure(quick: bool) -> dict[str, Any]:
     """Every figure by name. Those of the cluster are left out if Dask is not installed."""
-    side, few = (64, 4) if quick else (256, 8)
+    side, few = (64, 4) if quick else (128, 4)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         short, long = (_simulate(folder / f"{n}.npy", side, n) for n in (few, 10 * few))
