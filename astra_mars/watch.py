@@ -18,7 +18,7 @@ class Watch:
     def __init__(
         self, callback: Callback | None = None, cancel: Any = None, budget: float | None = None
     ) -> None:
-        self._callback, self._cancelled = callback, getattr(cancel, "is_set", cancel)
+        self.callback, self._cancelled = callback, getattr(cancel, "is_set", cancel)
         for name, value in (("callback", callback), ("cancel", self._cancelled)):
             if value is not None and not callable(value):
                 raise InputError(
@@ -26,6 +26,9 @@ class Watch:
                 )
         seconds = math.inf if budget is None else checks.number("budget", budget, 0)
         self._deadline = time.monotonic() + seconds
+
+    def abandon(self) -> None:
+        self._cancelled = lambda: True
 
     def poll(self) -> None:
         if self._cancelled is not None and self._cancelled():
@@ -37,5 +40,5 @@ class Watch:
 
     def told_to_stop(self, step: Step, image: Callable[[], np.ndarray]) -> bool:
         """Only True stops, so a callback may end in a call that returns a count or an array."""
-        answer = None if self._callback is None else self._callback(step, image())
+        answer = None if self.callback is None else self.callback(step, image())
         return answer is True or answer is np.True_

@@ -10,7 +10,7 @@ Each part writes PART.md and PART.json as soon as it is done:
     kernels   the two hot kernels against the machine's limits, and a profile by stage
     scaling   the cost by image size, by depth and by cores
     learning  the time to learn MARS5 from paper/training
-    volume    stacks of slices, here and on a cluster (Linux only)
+    volume    stacks of slices, here and on a cluster
 
 `--quick` takes only the smallest scan, at half its resolution, and cuts every long run short.
 """
@@ -20,7 +20,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from bench import commands, jobs, kernels, peers, scaling
+from bench import commands, kernels, learning, peers, scaling, volume
 from bench.study import Study
 from common import measuring_parser, run_script, say
 
@@ -29,8 +29,8 @@ PARTS = {
     "peers": peers.report,
     "kernels": kernels.report,
     "scaling": scaling.report,
-    "learning": jobs.learning,
-    "volume": jobs.volume,
+    "learning": learning.report,
+    "volume": volume.report,
 }
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -138,6 +139,7 @@ def say(message: str) -> None:
 
 def run_script(main: Callable[[], None]) -> None:
     """Bad input ends with one line and status 2, as it does for the command."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that children are stopped too
     try:
         main()
     except (am.InputError, OSError) as error:

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -21,7 +22,10 @@ from phantoms import disc_image, noisy_scan, scanner, turn
 from scipy.sparse.linalg import LinearOperator
 
 import astra_mars as am
+from astra_mars.batching import Batcher
+from astra_mars.engine import Engine
 from astra_mars.runtime import threads
+from astra_mars.runtime.threads import Workers
 
 GEOMETRY = scanner("fan-curved", size=(32, 32), pixel=2.0, channels=48, pitch=4, angles=turn(48))
 SCANS = [noisy_scan(GEOMETRY, seed=seed) for seed in range(4)]
@@ -58,7 +62,7 @@ def output(process):
 def test_calls_repeat_no_set_up_and_leave_no_trace(server, monkeypatch):
     expected = am.reconstruct(SCANS[0], **server(SCANS[0]).settings).image
     monkeypatch.setattr(astra.projector, "create", None)
-    monkeypatch.setattr("astra_mars.reconstruction.load_model", None)
+    monkeypatch.setattr("astra_mars.engine.load_model", None)
     monkeypatch.setattr("astra_mars.toolkit.make_operator", None)
     server(SCANS[1], strength=2)
     assert_array_equal(server(SCANS[0]).image, expected)
@@ -263,16 +267,16 @@ def test_ctrl_c_ends_a_call_and_the_server_lives_on():
     code = """
 import signal, threading
 signal.signal(signal.SIGINT, signal.default_int_handler)
-server = am.Reconstructor(here.GEOMETRY.replace(offset=0.3), threads=2, **here.OPTIONS)
-scans = [here.noisy_scan(server.geometry)] * 2
-first = server.together(scans)[0].image
-for call in (lambda **o: server(scans[0], **o), lambda **o: server.together(scans, **o)):
+server = am.Reconstructor(here.GEOMETRY.replace(offset=0.3), threads=8, **here.OPTIONS)
+scan = here.noisy_scan(server.geometry)
+first = server(scan).image
+for given in (scan, scan.replace(counts=[scan.counts] * 8)):
     asked = []
     try:
-        call(iterations=10**9, cancel=lambda: asked.append(0) or (
+        server(given, iterations=10**9, cancel=lambda: asked.append(0) or (
             len(asked) == 60 and print("running", flush=True)))
     except KeyboardInterrupt:
-        print((server(scans[0]).image == first).all(), flush=True)
+        print((server(scan).image == first).all(), flush=True)
 """
     process = python(code)
     watchdog = threading.Timer(240, process.kill)
@@ -289,15 +293,32 @@ for call in (lambda **o: server(scans[0], **o), lambda **o: server.together(scan
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "ep", "solver": "lalm"}])
-def test_slices_together_equal_single_calls(options):
+def test_a_batch_equals_single_calls(options):
     geometry = GEOMETRY.replace(offset=0.3)
-    server = am.Reconstructor(geometry, device="cpu", **options)
-    scans = [noisy_scan(geometry, incident=10.0**power) for power in (3, 4, 5)]
+    options = options | {"device": "cpu", "iterations": 5, "margin": 0, "threads": 8}
+    scans = [noisy_scan(geometry, incident=10.0**power) for power in (3, 4, 5, 6)]
     scans.insert(1, am.Scan(geometry, np.full(geometry.shape, np.nan)))
-    results = server.together(scans, iterations=5)
-    assert server.lanes > 1 and isinstance(results.pop(1), am.InputError)
+    engine = Engine(geometry, options)
+    assert 1 < engine.operator({}).slices < len(scans)  # so lanes and threads are both shared
+    results = Batcher(engine, {})([(scan, None) for scan in scans])
+    assert isinstance(results.pop(1), am.InputError)
     for scan, result in zip(scans[:1] + scans[2:], results, strict=True):
-        assert_array_equal(result.image, server(scan, iterations=5).image)
+        assert_array_equal(result.image, am.reconstruct(scan, **options).image)
+
+
+@pytest.mark.parametrize("jobs", [1, 2, 3, 6])
+def test_divided_jobs_keep_to_the_thread_limit(jobs):
+    workers, running, most = Workers(4), set(), []
+
+    def task(item):
+        running.add(threading.get_ident())
+        most.append(len(running))
+        time.sleep(0.002)
+        running.remove(threading.get_ident())
+        return item
+
+    sums = workers.divide(lambda job: job + sum(workers.map(task, range(8))), range(jobs))
+    assert sums == [job + 28 for job in range(jobs)] and 1 < max(most) <= 4
 
 
 @pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)], ids=["as is", "reversed"])

@@ -1,4 +1,3 @@
-import dataclasses
 import os
 import shutil
 import tracemalloc
@@ -7,13 +6,15 @@ from pathlib import Path
 import astra
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 from small_stacks import GEOMETRY, QUICK, SIDE, phantom, stack
 
 import astra_mars as am
 from astra_mars import stacks
 from astra_mars.io.scans import open_scan
-from astra_mars.volume import BadSlices, plan
-from astra_mars.volume.checkpoint import Checkpoint, claim
+from astra_mars.operators.replay import ReplayOperator
+from astra_mars.volume import BadSlices
+from astra_mars.volume.checkpoint import claim
 
 
 @pytest.fixture(autouse=True)
@@ -109,24 +110,31 @@ def test_other_readings_and_another_model_under_the_same_name_are_not_mixed_in(s
     assert finish(scan.replace(counts=counts), "w.npy", method="fbp") == 2
 
 
-def test_another_default_model_or_other_rules_are_not_mixed_in(scan, monkeypatch):
-    interrupt(scan, "v.npy", 1, method="mars")
-    model = am.load_model("mars3-tuned")
-    retuned = dataclasses.replace(model, recipe=dataclasses.replace(model.recipe, ramp=0))
-    monkeypatch.setattr("astra_mars.model.file._pretrained", lambda name: retuned)
-    assert finish(scan, "v.npy", method="mars") == 0
-
-    interrupt(scan, "w.npy", 1)
-    monkeypatch.setattr(plan, "_source_key", lambda: "other rules")
-    assert finish(scan, "w.npy") == 0
+def test_another_operator_of_the_user_s_is_not_mixed_in(scan):
+    matrix = am.Reconstructor(GEOMETRY, device="cpu").linear_operator() @ np.eye(SIDE**2)
+    interrupt(scan, "v.npy", 2, operator=csr_array(matrix))
+    interrupt(scan, "v.npy", 1, operator=csr_array(matrix * 1.01))
+    assert finish(scan, "v.npy", operator=csr_array(matrix)) == 2
 
 
-def test_the_first_checkpoint_format_still_opens():
-    folder = shutil.copytree(Path(__file__).parent / "data" / "checkpoint_v1", "kept")
-    store = Checkpoint(Path(folder), "job", (3, 2, 2))
-    store.recover(str)
-    assert (store.done, store.settings) == ({0, 2}, {"method": "ep"})
-    np.testing.assert_array_equal(store[2], [[2, 3], [4, 5]])
+def test_a_later_release_goes_on_with_the_choices_that_were_made(scan, monkeypatch, caplog):
+    finish(scan, "whole.npy", method="mars")
+    interrupt(scan, "v.npy", 2, method="mars")
+    monkeypatch.setattr("astra_mars.volume.run.SOFTWARE", "astra-mars 99")
+    monkeypatch.setattr("astra_mars.tuning.DEFAULT_MODEL", "mars2")
+    monkeypatch.setattr("astra_mars.calibration.intensity_scale", lambda images: 1.0)
+    assert finish(scan, "v.npy", method="mars") == 2
+    np.testing.assert_array_equal(np.load("v.npy"), np.load("whole.npy"))
+    assert f"slices are from astra-mars {am.__version__}" in caplog.text
+
+
+def test_a_checkpoint_of_the_first_format_resumes():
+    shutil.copytree(Path(__file__).parent / "data" / "checkpoint_v1", ".", dirs_exist_ok=True)
+    before = np.fromfile(next(Path("v.npy.checkpoint").glob("*.npy")), "<f4")[-2 * SIDE**2 :]
+    assert finish("stack.npz", "v.npy", method="mars") == 2
+    volume = np.load("v.npy")
+    np.testing.assert_array_equal(volume[:2].ravel(), before)
+    assert np.abs(volume - [phantom(k) for k in range(3)]).mean((1, 2)).max() < 2e-3
 
 
 def test_a_bad_slice_is_named_and_the_others_are_kept(scan, whole):
@@ -150,13 +158,20 @@ def test_slices_of_air_do_no_harm(scan, whole):
     assert np.abs(volume[:5]).max() < 1e-3
 
 
-def test_with_no_symmetry_slices_share_the_lanes_and_come_out_the_same():
+def test_with_no_symmetry_slices_share_the_lanes_and_come_out_the_same(monkeypatch):
     crooked = GEOMETRY.replace(angles=np.random.default_rng(0).uniform(0, np.pi, 40), offset=0.3)
     scan = stack(3, crooked)
-    assert am.Reconstructor(crooked, device="cpu").lanes > 1
-    settings = am.reconstruct_volume(scan, "v.npy", iterations=15)
+    passes, project = [], ReplayOperator.forward_many
+    monkeypatch.setattr(
+        ReplayOperator, "forward_many", lambda op, xs: passes.append(len(xs)) or project(op, xs)
+    )
+    settings = am.reconstruct_volume(scan, "v.npy", iterations=15, device="cpu")
+    assert passes.count(3) >= 15
+    in_memory = am.reconstruct(scan, iterations=15, device="cpu").image
+    assert passes.count(3) >= 30
     alone = [am.reconstruct(scan.slice(k), **settings).image for k in range(3)]
     np.testing.assert_allclose(np.load("v.npy"), alone, atol=2e-6)
+    np.testing.assert_allclose(in_memory, alone, atol=2e-6)
 
 
 def test_starting_images_are_used(scan, whole):

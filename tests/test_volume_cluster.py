@@ -6,6 +6,8 @@ import sys
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from small_stacks import stack
 
 import astra_mars as am
@@ -62,12 +64,12 @@ def test_a_local_run_resumes_on_a_cluster_with_bounded_work_in_flight(cluster, l
         am.reconstruct_volume("scan.npz", "far.npy", callback=lambda n, _: n == 2, **OPTIONS)
     sent, ahead = [], []
 
-    def singly(tasks, size):
+    def singly(tasks, *_):
         for task in tasks:
             sent.append(task.position)
             yield [task]
 
-    monkeypatch.setattr(feeding, "batches", singly)
+    monkeypatch.setattr(feeding, "_even_batches", singly)
     settings = am.reconstruct_volume(
         "scan.npz",
         "far.npy",
@@ -80,9 +82,17 @@ def test_a_local_run_resumes_on_a_cluster_with_bounded_work_in_flight(cluster, l
     np.testing.assert_allclose(np.load("far.npy"), local[0], atol=TENTH_OF_A_HU)
 
 
+@given(st.integers(1, 99), st.integers(1, 8), st.integers(1, 9))
+def test_batches_give_every_thread_the_same_work(count, most, threads):
+    batches = list(feeding._even_batches(range(count), count, most, threads))
+    assert list(np.concat(batches)) == list(range(count)) and max(map(len, batches)) <= most
+    loads = [sum(map(len, batches[thread::threads])) for thread in range(threads)]
+    assert max(loads) - min(loads) <= 1
+
+
 def test_a_worker_s_refusal_reaches_the_caller(cluster, local):
-    with pytest.raises(am.InputError, match="iterations"):
-        am.reconstruct_volume("scan.npz", "far.npy", client=cluster[0], iterations=-1)
+    with pytest.raises(am.InputError, match="memory=0"):
+        am.reconstruct_volume("scan.npz", "far.npy", client=cluster[0], operator="matrix", memory=0)
     assert not os.path.exists("far.npy.checkpoint")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks, plots
+from ..engine import Engine
 from ..errors import InputError
 from ..io.arrays import read_array
 from ..io.images.load import find_files, load_images
@@ -169,11 +170,10 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _one_slice(stack: Stack, scan: Scan, init: Any, options: dict[str, Any]) -> Reconstruction:
+    if len(stack) > 1:
+        options = options | Engine(stack.geometry, options).calibrate(sample(stack), {})
     with console.iterations("iterations", options.get("iterations")) as callback:
-        if len(stack) == 1:
-            return reconstruct(scan, init=init, callback=callback, **options)
-        server = Reconstructor(stack.geometry, **options)
-        return server(scan, init=init, callback=callback, **server.calibrate(sample(stack)))
+        return reconstruct(scan, init=init, callback=callback, **options)
 
 
 def _slices(text: str) -> int | slice:

@@ -4,6 +4,7 @@ Each slice's job runs in a thread of its own and calls the operator as usual. Th
 one another and go through in one pass. Only one job runs at a time, so the thread limit holds.
 """
 
+import contextvars
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,21 +25,22 @@ class SharedLanes:
         self._running, self._abandoned = 0, False
 
     def run(self, jobs: Sequence[Callable[[Operator], Any]]) -> list[Any]:
-        """Each job's result, or the exception that it raised."""
+        """Each job's result. A job must catch its own errors."""
         results: list[Any] = [None] * len(jobs)
 
         def work(index: int) -> None:
             with self._turn:
                 try:
                     results[index] = jobs[index](self)
-                except Exception as error:
-                    results[index] = error
                 finally:
                     self._running -= 1
                     self._turn.notify_all()
 
         self._running = len(jobs)
-        threads = [threading.Thread(target=work, args=(index,)) for index in range(len(jobs))]
+        threads = [  # the context holds the caller's share of the threads
+            threading.Thread(target=contextvars.copy_context().run, args=(work, index))
+            for index in range(len(jobs))
+        ]
         try:
             for thread in threads:
                 thread.start()

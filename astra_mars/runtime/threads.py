@@ -6,9 +6,10 @@ survive a fork or calls from several threads.
 """
 
 import contextlib
+import contextvars
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ from .. import checks
 
 T = TypeVar("T")
 _QUOTA = Path("/sys/fs/cgroup/cpu.max")
+_share: contextvars.ContextVar["Workers"] = contextvars.ContextVar("share")  # of a divided job
 
 
 def cores() -> int:
@@ -37,6 +39,8 @@ class Workers:
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         """The results in order. After an error or Ctrl-C, tasks that have not begun are dropped."""
+        if (share := _share.get(self)) is not self:
+            return share.map(function, items)
         if self.threads == 1:
             return [function(item) for item in items]
         pool = self._pools.setdefault(os.getpid(), ThreadPoolExecutor(self.threads, "astra-mars"))
@@ -48,6 +52,18 @@ class Workers:
                 if task is not None:
                     task.cancel()
             tasks.clear()  # an error's traceback would keep every result
+
+    def divide(self, job: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Run long jobs side by side. Inside each, `map` has an equal share of the threads."""
+        if len(items) == 1:
+            return [job(items[0])]
+
+        def with_share(item: Any) -> T:
+            _share.set(Workers(max(1, self.threads // len(items))))
+            return job(item)
+
+        outer = Workers(min(self.threads, len(items)))
+        return outer.map(lambda item: contextvars.Context().run(with_share, item), items)
 
 
 def _submit(pool: ThreadPoolExecutor, function: Callable[[Any], T], item: Any) -> Future[T] | None:

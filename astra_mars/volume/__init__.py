@@ -1,5 +1,6 @@
 """Whole volumes, on one machine or a Dask cluster, with a checkpoint. See `docs/volumes.md`."""
 
-from .run import BadSlices, reconstruct_volume
+from .publishing import BadSlices
+from .run import reconstruct_volume
 
 __all__ = ["BadSlices", "reconstruct_volume"]

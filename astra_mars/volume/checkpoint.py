@@ -19,7 +19,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.images import npy
-from ..io.images.labelled import to_json
+from ..io.images.labelled import SOFTWARE, to_json
 
 FORMAT_VERSION = 1
 _LOCK = "astra-mars.lock"
@@ -72,6 +72,7 @@ class Checkpoint:
     Attributes:
         done: the positions that are finished.
         settings: those on which all finished slices agree.
+        software: the releases that made those of earlier runs.
     """
 
     def __init__(self, folder: Path, key: str, shape: tuple[int, ...]) -> None:
@@ -80,6 +81,7 @@ class Checkpoint:
         self._bytes = 4 * math.prod(shape[-2:])
         self.done: set[int] = set()
         self.settings: dict[str, Any] = {}
+        self.software: set[str] = set()
         clear(folder, keep=(".npy", ".jsonl"))  # drafts of a run that was killed as it ended
 
     def __len__(self) -> int:
@@ -112,6 +114,7 @@ class Checkpoint:
                     continue
                 if intact and key == key_of(position):
                     self._count(position, settings)
+                    self.software.add(str(entry.get("software")))
 
     def add(self, position: int, key: str, image: np.ndarray, settings: dict[str, Any]) -> None:
         pixels = image.astype("<f4").tobytes()
@@ -120,7 +123,9 @@ class Checkpoint:
             file.seek(len(self._header) + position * self._bytes)
             file.write(pixels)
         entry = {"format_version": FORMAT_VERSION, "slice": position, "input": key}
-        line = to_json(entry | {"crc": zlib.crc32(pixels), "settings": settings})
+        line = to_json(
+            entry | {"crc": zlib.crc32(pixels), "software": SOFTWARE, "settings": settings}
+        )
         with open(self._journal, "a") as journal:
             journal.write(f"\n{line}")  # the line before may be torn
         self._count(position, json.loads(line)["settings"])

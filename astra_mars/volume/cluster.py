@@ -6,6 +6,7 @@ join at any time, and the scheduler can hand a lost worker's tasks to another.
 
 import contextlib
 import functools
+import itertools
 import logging
 import math
 import secrets
@@ -14,18 +15,19 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
+from ..batching import Batcher
+from ..engine import Engine
 from ..errors import InputError, MarsError
 from ..geometry import Geometry
-from ..reconstruction import Reconstructor
-from ..scan import Scan
 from ..version import __version__
-from .local import Outcome, Task, batches, solve
+from .local import Outcome, Task, solve
 
 log = logging.getLogger(__name__)
 
 _IN_FLIGHT = 2  # batches for each worker thread: one running, and one ready
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 2  # between looks at the number of workers
+_DIED = "every worker that tried it died; they may need more memory"
 
 
 class _Job(NamedTuple):
@@ -64,24 +66,21 @@ class Cluster:
     def __init__(self, client: Any, geometry: Geometry, options: dict[str, Any]) -> None:
         self._client = client
         self._job = _Job(secrets.token_hex(8), __version__, geometry, options)
-        self._lanes, self._idle = 1, False
+        self._idle = False
+        with self._explained():
+            # All workers build their operators at once. The first says how full a batch may be.
+            futures = [self._submit(_batch_size) for _ in range(self._threads())]
+            self._most = self._wait(futures)[0].result()
 
-    def calibrate(self, scans: list[Scan]) -> dict[str, Any]:
-        with self._lost_scheduler():
-            future = self._submit(_calibrate, scans)
-            self._wait([future])
-            shared, self._lanes = future.result()
-        return shared
-
-    def run(self, tasks: Iterable[Task], count: int, shared: dict[str, Any]) -> Iterator[Outcome]:
+    def solve(self, tasks: Iterable[Task], count: int) -> Iterator[Outcome]:
         flying: dict[Any, list[tuple[int, str]]] = {}
-        with self._lost_scheduler():
-            waiting = batches(tasks, min(self._lanes, math.ceil(count / self._threads()) or 1))
+        with self._explained():
+            waiting = _even_batches(tasks, count, self._most, self._threads())
             try:
                 while True:
                     room = _IN_FLIGHT * self._threads() - len(flying)
                     for _, batch in zip(range(room), waiting, strict=False):
-                        flying[self._submit(_solve, batch, shared)] = [t[:2] for t in batch]
+                        flying[self._submit(_solve, batch)] = [t[:2] for t in batch]
                     if not flying:
                         return
                     for future in self._wait(list(flying), once=True):
@@ -119,13 +118,26 @@ class Cluster:
             self._threads()
 
     @contextlib.contextmanager
-    def _lost_scheduler(self) -> Iterator[None]:
+    def _explained(self) -> Iterator[None]:
+        from distributed import KilledWorker
+
         try:
             yield
+        except KilledWorker:
+            raise MarsError(f"the operator could not be built: {_DIED}") from None
         except Exception as error:
             if isinstance(error, CancelledError) or self._client.status != "running":
                 raise MarsError("the Dask scheduler was lost, or cancelled the work") from error
             raise
+
+
+def _even_batches(
+    tasks: Iterable[Task], count: int, most: int, threads: int
+) -> Iterator[list[Task]]:
+    """As many batches for each thread, and all about as full, so that the threads end together."""
+    tasks, number = iter(tasks), threads * math.ceil(count / (most * threads))
+    sizes = (count // number + (k < count % number) for k in range(number))
+    return filter(None, (list(itertools.islice(tasks, size)) for size in sizes))
 
 
 def _outcomes(future: Any, batch: list[tuple[int, str]]) -> list[Outcome]:
@@ -134,16 +146,15 @@ def _outcomes(future: Any, batch: list[tuple[int, str]]) -> list[Outcome]:
     try:
         return future.result()
     except KilledWorker:
-        error = MarsError("every worker that tried it died; they may need more memory")
-        return [Outcome(position, key, error) for position, key in batch]
+        return [Outcome(position, key, MarsError(_DIED)) for position, key in batch]
 
 
-# The rest runs on the workers. Each task takes one thread, and a worker's tasks share one server.
+# The rest runs on the workers. Each task takes one thread, and a worker's tasks share one operator.
 
 _lock = threading.Lock()
 
 
-def _server(job: _Job) -> Reconstructor:
+def _batcher(job: _Job) -> Batcher:
     from distributed import get_worker
 
     if job.version != __version__:
@@ -152,15 +163,14 @@ def _server(job: _Job) -> Reconstructor:
     with _lock:
         if getattr(worker, "astra_mars", (None,))[0] != job.token:
             worker.astra_mars = (None,)  # free the last job's operator before building this one's
-            options = job.options | {"threads": 1}
-            worker.astra_mars = job.token, Reconstructor(job.geometry, **options)
+            engine = Engine(job.geometry, job.options | {"threads": 1})
+            worker.astra_mars = job.token, Batcher(engine, {})
         return worker.astra_mars[1]
 
 
-def _calibrate(job: _Job, scans: list[Scan]) -> tuple[dict[str, Any], int]:
-    server = _server(job)
-    return server.calibrate(scans), server.lanes
+def _batch_size(job: _Job) -> int:
+    return _batcher(job).size
 
 
-def _solve(job: _Job, batch: list[Task], shared: dict[str, Any]) -> list[Outcome]:
-    return solve(_server(job), batch, shared)
+def _solve(job: _Job, batch: list[Task]) -> list[Outcome]:
+    return list(solve(_batcher(job), batch))

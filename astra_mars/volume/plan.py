@@ -1,22 +1,25 @@
-"""Which slices a volume takes, and what identifies the work."""
+"""Which slices a volume takes, and what identifies the work.
+
+Keys are part of the checkpoint's format. They hold only what was given, by name, so that a new
+option or field leaves them as they were.
+"""
 
 import dataclasses
-import functools
 import hashlib
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .. import checks, tuning
+from .. import checks
 from ..errors import InputError
 from ..geometry import Geometry
 from ..model import load_model
+from ..operators.protocol import MatrixOperator
 from ..scan import Scan
 from ..settings import Settings
-from ..version import __version__
 
-_HARMLESS = ("threads", "cache", "model")  # they do not change the image; a model goes by content
+_HARMLESS = ("threads", "cache")  # they do not change the image
 
 
 def choose(slices: int | slice | range | None, count: int) -> range:
@@ -36,40 +39,43 @@ def choose(slices: int | slice | range | None, count: int) -> range:
     return chosen
 
 
-def job_key(geometry: Geometry, chosen: range, settings: Settings, shared: dict[str, Any]) -> str:
+def job_key(geometry: Geometry, chosen: range, settings: Settings, sample: Sequence[Scan]) -> str:
     """Stands for all that shapes a slice, but for its own readings."""
-    # The last digits of an estimate may differ on the machine that resumes.
-    options = settings.as_dict() | {name: f"{value:.5g}" for name, value in shared.items()}
-    parts = [__version__, _source_key(), chosen, *_fields(geometry)]
-    parts += [item for item in options.items() if item[0] not in _HARMLESS]
-    if settings.method in ("mars", "st"):
-        model = load_model(tuning.model_name(settings))
-        parts += [model.transforms, model.thresholds, model.record]
-        parts += _fields(model.recipe) if model.recipe else []
-    return _digest(parts)
-
-
-@functools.cache
-def _source_key() -> str:
-    """Stands for the automatic rules and the solvers, which change in a clone between versions."""
-    files = sorted(Path(tuning.__file__).parent.rglob("*.py"))
-    return _digest([file.read_bytes() for file in files])
+    options = _given(settings, *_HARMLESS)
+    if settings.model is not None:
+        model = load_model(settings.model)
+        recipe = _given(model.recipe) if model.recipe else {}
+        options["model"] = _digest(recipe | {"transforms": model.transforms})
+    if not isinstance(settings.operator, str | None):  # the user's own is known by what it does
+        probe = np.random.RandomState(0).random(geometry.size).astype(np.float32)
+        own = MatrixOperator(settings.operator, geometry.size, geometry.shape)
+        options["operator"] = own.forward(probe)
+    measured = [] if settings.method == "fbp" else [slice_key(scan, None) for scan in sample]
+    parts = {"geometry": _digest(_given(geometry)), "slices": chosen, "sample": measured}
+    return _digest(options | parts)
 
 
 def slice_key(scan: Scan, init: np.ndarray | None) -> str:
     """Stands for one slice's input. By content, so a file may be copied, touched or repaired."""
-    return _digest([*(v for v in _fields(scan) if not isinstance(v, Geometry)), init])
+    return _digest(_given(scan, "geometry") | {"init": init})
 
 
-def _fields(value: Any) -> list[Any]:
-    return [getattr(value, field.name) for field in dataclasses.fields(value)]
+def _given(value: Any, *left_out: str) -> dict[str, Any]:
+    """The fields of a dataclass that are not at their defaults."""
+    fields = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
+    return {
+        field.name: content
+        for field, content in fields
+        if field.name not in left_out
+        and not (isinstance(content, type(field.default)) and content == field.default)
+    }
 
 
-def _digest(parts: list[Any]) -> str:
+def _digest(parts: dict[str, Any]) -> str:
     digest = hashlib.sha256()
-    for part in parts:
+    for name, part in sorted(parts.items()):
         if isinstance(part, np.ndarray):
             digest.update(np.ascontiguousarray(part).data)
             part = part.shape
-        digest.update(f"{part!r};".encode())
+        digest.update(f"{name}={part!r};".encode())
     return digest.hexdigest()[:20]

@@ -1,10 +1,8 @@
-"""The two other jobs: learning a model, and reconstructing a volume."""
+"""The time that it takes to learn a model."""
 
-import sys
 import time
 from typing import Any
 
-import benchmark_volume
 import numpy as np
 from common import say
 
@@ -13,7 +11,7 @@ import astra_mars as am
 from .study import Study, table
 
 
-def learning(study: Study) -> None:
+def report(study: Study) -> None:
     if not (slices := [np.load(path) for path in sorted(study.data.glob("paper/training/*.npy"))]):
         say("skipping learning: it needs paper/training/*.npy")
         return
@@ -23,13 +21,3 @@ def learning(study: Study) -> None:
     am.learn(slices, layers=5, callback=lambda _, cost: costs.append(cost), **options)
     row = {"slices": len(slices), "iterations": len(costs), "seconds": time.perf_counter() - start}
     study.write("learning", row, table([row]), "Five layers, from the default sample of patches.")
-
-
-def volume(study: Study) -> None:
-    if sys.platform != "linux":
-        say("skipping volumes: their measurement needs Linux")
-        return
-    say("timing volumes")
-    figures = benchmark_volume.measure(study.quick)
-    rows = [{"figure": name.replace("_", " "), "value": value} for name, value in figures.items()]
-    study.write("volume", figures, table(rows))

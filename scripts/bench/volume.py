@@ -1,0 +1,168 @@
+"""Volumes: growth with slices, agreement, a lost worker, and two workers against one.
+
+It simulates its own scans, and starts its own cluster on the loopback address.
+"""
+
+import contextlib
+import importlib.util
+import pickle
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from common import best_seconds, say
+from skimage.data import shepp_logan_phantom
+from skimage.transform import resize, rotate
+
+import astra_mars as am
+from astra_mars.io.scans import Stack, open_scan
+from astra_mars.scan import WATER
+
+from .apart import run_python
+from .study import Row, Study, table
+
+SIDE, QUICK_SIDE = 256, 64
+FEW = 4  # slices; longer stacks go through the same ones again
+INCIDENT = 2e4
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+class Simulated:
+    """A parallel scan of a head phantom. Its counts are in an `.npy` file, read in parts."""
+
+    def __init__(self, path: Path, angles: np.ndarray, slices: int, **options: Any) -> None:
+        side, self.path, self.output = len(angles), path, path.with_suffix(".out.npy")
+        grid = {"beam": "parallel", "pitch": 300 / side, "pixel": 300 / side, "size": side}
+        geometry = am.Geometry(angles=angles, channels=3 * side // 2, **grid)
+        head = 4 * WATER * resize(shepp_logan_phantom(), geometry.size).clip(0, 0.5)
+        images = (rotate(head, 20 * k) for k in range(FEW))
+        scans = [am.simulate(x, geometry, incident=INCIDENT, seed=k) for k, x in enumerate(images)]
+        np.save(path, [scans[k % FEW].counts for k in range(slices)])
+        np.save(listed := path.with_suffix(".angles.npy"), angles)
+        self._file = grid | {"angles": listed, "offset": 0, "layout": "sinograms"}
+        self._file |= {"incident": INCIDENT, "electronic_sigma": 5}
+        self._options = options | {"device": "cpu"}
+
+    def open(self) -> Stack:
+        return open_scan(self.path, **self._file)
+
+    def run(self, **options: Any) -> float:
+        """The seconds that the volume takes in this process."""
+        start = time.perf_counter()
+        with self.open() as stack:
+            am.reconstruct_volume(stack, self.output, **self._options, **options)
+        return time.perf_counter() - start
+
+    def command(self) -> tuple[float, float]:
+        """The seconds and the peak memory of the whole command."""
+        flags = [f"--{n.replace('_', '-')}={v}" for n, v in (self._file | self._options).items()]
+        line = "-m", "astra_mars", "reconstruct", self.path, "-q", "-o", self.output
+        return run_python(*line, *flags)
+
+    def single_seconds(self) -> float:
+        """The mean over the different slices, each by itself on a warm `Reconstructor`."""
+        with self.open() as stack:
+            server = am.Reconstructor(stack.geometry, **self._options)
+            scans = [stack[k] for k in range(FEW)]
+        server(scans[0], iterations=1)
+        return best_seconds(lambda: list(map(server, scans)), 1) / FEW
+
+    def difference(self, volume: np.ndarray) -> float:
+        """The largest, in HU, between the last output and as many slices of `volume`."""
+        last = np.load(self.output)
+        return float(np.abs(last - volume[: len(last)]).max() * 1000 / WATER)
+
+
+def report(study: Study) -> None:
+    side, options = (QUICK_SIDE, {"iterations": 10}) if study.quick else (SIDE, {})
+    even = np.linspace(0, np.pi, side, endpoint=False)
+    short = Simulated(study.scratch / "short.npy", even, FEW, **options)
+    long = Simulated(study.scratch / "long.npy", even, 10 * FEW, **options)
+    say(f"volumes: {FEW} slices, and ten times as many")
+    short.run(slices=0)  # fills the cache
+    (few_seconds, few_peak), (seconds, peak) = short.command(), long.command()
+    local, single = np.load(long.output), short.single_seconds()
+    figures: Row = {
+        "ten_times_time_ratio": seconds / few_seconds,
+        "ten_times_memory_ratio": peak / few_peak,
+        "peak_gib": peak,
+        "single_slice_seconds": single,
+        "stacked_over_single": seconds / len(local) / single,
+    }
+
+    say("volumes: a scan with little symmetry")
+    uneven = even + np.random.default_rng(0).uniform(0, np.pi / side, side)
+    crooked = Simulated(study.scratch / "crooked.npy", uneven, 2 * FEW, **options)
+    crooked.run(slices=slice(FEW))
+    figures["stacked_over_single_uneven_views"] = crooked.run() / (2 * FEW)
+    figures["stacked_over_single_uneven_views"] /= crooked.single_seconds()
+
+    say("volumes: stopping and resuming")
+    with contextlib.suppress(am.Cancelled):
+        short.run(callback=lambda done, total: done == 1)
+    short.run()
+    resumed = np.load(short.output)
+    short.run()
+    figures["resumed_difference_hu"] = short.difference(resumed)
+    if importlib.util.find_spec("distributed"):
+        figures |= _on_a_cluster(long, local, study.scratch)
+    rows = [{"figure": name.replace("_", " "), "value": value} for name, value in figures.items()]
+    study.write(
+        "volume",
+        {"side": side, "slices": len(local)} | figures,
+        table(rows),
+        f"The stacks have {FEW} and {len(local)} slices of {side} x {side} pixels, from {side} "
+        "parallel views. Ten times the slices, and a stacked slice, are timed as the whole "
+        "command; a single slice is a call of a warm `Reconstructor`. The cluster's figures need "
+        "Dask, and each of its workers has one thread. The client's time is processor time.",
+    )
+
+
+def _on_a_cluster(scan: Simulated, local: np.ndarray, folder: Path) -> Row:
+    from distributed import Client
+
+    seconds, file = {}, folder / "scheduler.json"
+    with contextlib.ExitStack() as running:
+        running.enter_context(_dask("scheduler", file, "--port", "0"))
+        client = running.enter_context(Client(scheduler_file=file))
+        for count in (1, 2):
+            say(f"volumes: a cluster of {count}")
+            worker = running.enter_context(_dask("worker", file, "--no-nanny", "--nthreads", "1"))
+            client.wait_for_workers(count, timeout=120)
+            scan.run(client=client, slices=slice(2 * FEW))  # each worker loads its kernels
+            clock: list[float] = []
+            seconds[count] = scan.run(client=client, callback=lambda *_, c=clock: _note(c))
+        difference = scan.difference(local)
+
+        say("volumes: killing a worker")
+        scan.run(client=client, slices=slice(4 * FEW), callback=lambda n, _: n and worker.kill())
+    with scan.open() as stack:
+        sent = len(pickle.dumps((stack[0], stack.geometry)))
+    return {
+        "cluster_difference_hu": difference,
+        "killed_worker_difference_hu": scan.difference(local),
+        "two_workers_speedup": seconds[1] / seconds[2],
+        "worker_seconds_a_slice": seconds[1] / len(local),
+        "client_seconds_a_slice": (clock[-1] - clock[0]) / len(local),
+        "bytes_sent_a_slice": sent,
+        "bytes_returned_a_slice": local[0].nbytes,
+    }
+
+
+def _note(clock: list[float]) -> None:
+    clock.append(time.process_time())
+
+
+@contextlib.contextmanager
+def _dask(command: str, file: Path, *flags: str) -> Iterator[subprocess.Popen[bytes]]:
+    line = [sys.executable, "-m", f"distributed.cli.dask_{command}", *LOOPBACK, *flags]
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen([*line, "--scheduler-file", file], stdout=quiet, stderr=quiet) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
