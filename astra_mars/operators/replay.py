@@ -13,7 +13,7 @@ from ..runtime.jit import kernel
 from ..runtime.simd import aligned_zeros, fma, item, load, prefetch, splat, store, token
 from ..runtime.threads import Workers
 from .packing import UNROLL, Packed
-from .symmetry import moved
+from .symmetry import moved, moved_back
 
 LANES = 8
 _AHEAD = 1024  # entries; on a busy memory bus the processor's own prefetching falls behind
@@ -88,11 +88,9 @@ class ReplayOperator:
             planes[:, row : row + _ROWS] = np.moveaxis(pixels[row : row + _ROWS], 2, 0)
 
         self._workers.map(separate, range(0, self.size[0], _ROWS))
-        images = np.zeros((len(sinograms), *self.size), np.float32)
-        for index, image in enumerate(images):
-            for move, plane in zip(self._moves, planes[self._lanes_of(index)], strict=True):
-                moved(image, move)[...] += plane
-        return list(images * np.float32(self._geometry.pixel))
+        gain = np.float32(self._geometry.pixel)
+        lanes_of = map(self._lanes_of, range(len(sinograms)))
+        return [gain * moved_back(planes[own], self._moves) for own in lanes_of]
 
     def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "ReplayOperator"]]:
         parts = [

@@ -5,6 +5,7 @@ copy of x. So the weights of a few views serve all of them, one SIMD lane a move
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,16 @@ def moved(image: np.ndarray, move: int) -> np.ndarray:
     if move & 4:
         image = image[::-1, ::-1].T  # row 0 is on top, so x = y is the other diagonal
     return image[:: -1 if move & 2 else 1, :: -1 if move & 1 else 1]
+
+
+def moved_back(images: np.ndarray, moves: Sequence[int]) -> np.ndarray:
+    """The adjoint of `moved`, summed over the moves. Swapping x and y is slow, so is done once."""
+    total, swapped = np.zeros((2, *images.shape[1:]), images.dtype)
+    for image, move in zip(images, moves, strict=True):
+        moved(swapped if move & 4 else total, move & 3)[...] += image
+    if max(moves) & 4:
+        total += moved(swapped, 4)
+    return total
 
 
 def _move_points(points: np.ndarray, move: int) -> np.ndarray:

@@ -11,6 +11,7 @@ P is symmetric and positive, so it changes the path and not the minimiser.
 import math
 
 import numpy as np
+import scipy.fft
 
 from ..operators.protocol import majorizer
 from ..runtime.device import Array, namespace
@@ -50,7 +51,8 @@ class Preconditioner:
             self._roots.append(xp.sqrt(reciprocal(xp.minimum(data, self._d_a) + self._d_r)))
 
     def __call__(self, gradient: Array) -> Array:
-        fft = namespace(gradient).fft
+        xp = namespace(gradient)
+        fft = scipy.fft if xp is np else xp.fft  # SciPy's is several times quicker than NumPy's
         return sum(
             root * fft.irfftn(band * fft.rfftn(root * gradient), s=self._size, axes=(0, 1))
             for root, band in zip(self._roots, self._filters, strict=True)
