@@ -1,14 +1,16 @@
 """Stacks of slices, and the few slices that stand for a whole one."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
 from .errors import InputError
 from .geometry import Geometry
+from .preprocess.air import outline, shows_object
 from .scan import Scan
 
-_CANDIDATES = 16
+_CANDIDATES = 16, 64, 256  # slices looked at; more while all are air
 _SAMPLE = 5
 
 
@@ -36,22 +38,30 @@ class InMemory:
 
 def sample(stack: Slices) -> list[Scan]:
     """A few slices that hold the object, from the whole stack so that its parts come out alike."""
-    count = min(len(stack), _CANDIDATES)
-    contrast, refusal = {}, None
-    for index in ((2 * k + 1) * len(stack) // (2 * count) for k in range(count)):
-        try:
-            scan = stack[index]
-        except InputError as error:
-            refusal = error
-        else:
+    contrast, refusal, found = {}, None, False
+    for count in _CANDIDATES:
+        for index in _spread(range(len(stack)), count):
+            try:
+                scan = stack[index]
+            except InputError as error:
+                refusal = error
+                continue
             if (usable := scan.usable()).any():
-                contrast[index] = _contrast(scan.line_integrals(), usable)
+                sinogram = scan.line_integrals()
+                contrast[index] = _contrast(sinogram, usable)
+                found = found or shows_object(outline(np.where(usable, sinogram, np.nan)))
+        if found or count >= len(stack):
+            break
     if not contrast:
-        raise refusal or InputError(f"expected usable readings, got none in {count} slices tried")
+        raise refusal or InputError("expected usable readings, got none in the slices tried")
     most = max(contrast.values())
-    solid = [index for index, value in contrast.items() if value >= 0.25 * most]
-    count = min(len(solid), _SAMPLE)
-    return [stack[solid[(2 * k + 1) * len(solid) // (2 * count)]] for k in range(count)]
+    solid = sorted(index for index, value in contrast.items() if value >= 0.25 * most)
+    return [stack[index] for index in _spread(solid, _SAMPLE)]
+
+
+def _spread(indices: Sequence[int], most: int) -> list[int]:
+    count = min(len(indices), most)
+    return [indices[(2 * k + 1) * len(indices) // (2 * count)] for k in range(count)]
 
 
 def _contrast(sinogram: np.ndarray, usable: np.ndarray) -> float:

@@ -158,6 +158,19 @@ def test_slices_of_air_do_no_harm(scan, whole):
     assert np.abs(volume[:5]).max() < 1e-3
 
 
+@pytest.mark.parametrize("place", [0, 41, 99])
+def test_one_slice_among_many_of_air_settles_the_axis_and_the_scale(place):
+    shifted = GEOMETRY.replace(offset=3.0)
+    counts = np.random.default_rng(0).poisson(1e4, (100, *GEOMETRY.shape)).astype(np.float32)
+    counts[place] = am.simulate(phantom(), shifted).counts
+    np.save("in.npy", counts)
+    told = {"angles": GEOMETRY.angles, "pitch": 4, "incident": 1e4, "layout": "sinograms"}
+    with open_scan("in.npy", **told) as source:
+        assert source.geometry.offset == pytest.approx(3, abs=0.2)
+        settings = am.reconstruct_volume(source, "v.npy", slices=place, **QUICK)
+    assert settings["scale"] == pytest.approx(0.02, rel=0.25)
+
+
 def test_with_no_symmetry_slices_share_the_lanes_and_come_out_the_same(monkeypatch):
     crooked = GEOMETRY.replace(angles=np.random.default_rng(0).uniform(0, np.pi, 40), offset=0.3)
     scan = stack(3, crooked)

@@ -27,6 +27,11 @@ def outline(readings: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(small), median(small, 0), small)
 
 
+def shows_object(small: np.ndarray) -> bool:
+    """Whether an outline varies far more than its noise explains."""
+    return bool(small.std() > 3 * _noise(small))
+
+
 def incident_level(counts: np.ndarray) -> tuple[float, bool]:
     """The reading in air and True; or, with no air in sight, the brightest level and False."""
     small = outline(counts)

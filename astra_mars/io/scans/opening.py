@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import checks
 from ...errors import InputError
-from ...preprocess import air, flats
+from ...preprocess import flats
 from ...preprocess.correction import Correction, RawSlice
 from ...preprocess.mistakes import guess_readings
 from ...runtime.files import PathLike
@@ -22,12 +22,12 @@ from .readers import read_recording
 from .recording import Recording
 from .slices import Slices
 from .stack import Stack
+from .survey import survey
 
 log = logging.getLogger(__name__)
 
 READINGS = ("counts", "line-integrals")
 
-_SAMPLE, _TRIES = 5, 64  # slices that are looked at, and that are tried to find as many
 _PLACED_BY_VECTORS = ("angles", "axis", "offset", "pitch", "source_to_axis", "source_to_detector")
 
 
@@ -44,7 +44,7 @@ def open_scan(path: PathLike, **overrides: Any) -> Stack:
         matlab = Path(path).suffix.lower() == ".mat"
         order = layout.find_order(found.data, views, values.get("layout"), found.layout, matlab)
         slices = Slices(found.data, order, values, closing)
-        sample = _sample(path, slices)
+        sample, solid = survey(path, slices)
 
         values["angles"] = angles.spread(sample[0].readings) if isinstance(angles, Span) else angles
         known = scanner.with_defaults(values, slices.shape[2])
@@ -53,7 +53,7 @@ def open_scan(path: PathLike, **overrides: Any) -> Stack:
         correction = correction.settled(sample, geometry, drift=not found.calibrated)
         axis = "as given"
         if "offset" not in known:
-            offset = scanner.find_offset([correction.apply(r, geometry)[0] for r in sample[:3]])
+            offset = scanner.find_offset([correction.apply(r, geometry)[0] for r in solid[:3]])
             geometry = scanner.build(known | {"offset": offset or 0.0})
             axis = "assumed" if offset is None else "found from the readings"
 
@@ -77,38 +77,6 @@ def _combine(path: PathLike, found: Recording, options: Mapping[str, Any]) -> di
         del values["beam"]  # a distance would be ignored, so ask which beam is meant
     scanner.check_complete(str(path), found.data.shape, values, sized="pixel" in found.values)
     return values
-
-
-def _sample(path: PathLike, slices: Slices) -> list[RawSlice]:
-    """Some readable slices from all over the stack, those with the most contrast first."""
-    sample, failure = [], None
-    for index in _spread(slices.shape[0]):
-        try:
-            raw = slices.read(index)
-            readings = raw.without_dark().trusted()
-        except InputError as error:
-            failure = failure or error
-            continue
-        if np.isfinite(readings).any() and (readings.any() or index == slices.shape[0] // 2):
-            sample.append(raw)
-        if len(sample) == _SAMPLE:
-            break
-    if not sample:
-        raise failure or InputError(f"{path}: expected usable readings, got none that is finite")
-    return sorted(sample, key=_contrast, reverse=True) if len(sample) > 1 else sample
-
-
-def _spread(count: int) -> list[int]:
-    """The middle, then the quarters, the eighths and so on."""
-    shares = (k / 2**level for level in range(1, 8) for k in range(1, 2**level, 2))
-    return list(dict.fromkeys(int(share * count) for share in shares))[:_TRIES]
-
-
-def _contrast(raw: RawSlice) -> float:
-    plain = raw.without_dark()
-    with np.errstate(all="ignore"):
-        relative = plain.trusted() / (1 if plain.incident is None else plain.incident)
-    return float(air.outline(relative).std())
 
 
 def _correction(values: Mapping[str, Any], sample: list[RawSlice]) -> Correction:
