@@ -121,7 +121,7 @@ def _convergence(axes: "Axes", result: Reconstruction) -> None:
     if (change > 0).any():
         twin = axes.twinx()
         twin.semilogy(iteration, change, ".-", color="C1", markersize=3)
-        twin.set_ylabel("RMS step, in thousandths of the scale", color="C1")
+        twin.set_ylabel("step, as a share of the image", color="C1")
 
 
 def _figure(across: float, down: float, **style: Any) -> "Figure":

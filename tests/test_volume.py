@@ -187,6 +187,22 @@ def test_with_no_symmetry_slices_share_the_lanes_and_come_out_the_same(monkeypat
     np.testing.assert_allclose(in_memory, alone, atol=2e-6)
 
 
+def test_a_bare_stack_takes_the_options_of_load_scan(scan, whole):
+    np.save("bare.npy", scan.counts)
+    told = {"geometry": GEOMETRY, "incident": scan.incident, "electronic_sigma": 5}
+    finish("bare.npy", "v.npy", **told)
+    np.testing.assert_allclose(np.load("v.npy"), whole, atol=2e-6)
+    with pytest.raises(am.InputError, match="did you mean angles"):
+        finish("bare.npy", "v.npy", angels="0:180")
+    with pytest.raises(am.InputError, match="rings: expected only with a file"):
+        finish(scan, "v.npy", rings=True)
+
+
+def test_counts_given_as_line_integrals_are_refused(scan):
+    with pytest.raises(am.InputError, match="counts"):
+        finish(am.Scan(GEOMETRY, scan.counts), "v.npy")
+
+
 def test_starting_images_are_used(scan, whole):
     finish(scan, "v.npy", slices=slice(2), init=np.zeros((2, SIDE, SIDE)))
     assert np.abs(np.load("v.npy") - whole[:2]).max() > 1e-4
@@ -203,12 +219,12 @@ def test_two_runs_cannot_write_one_volume_and_other_folders_are_left_alone(scan)
 @pytest.mark.parametrize("name", ["v.tif", "v.h5"])
 def test_memory_does_not_grow_with_the_slices(name):
     grid = {"pitch": 4, "size": 128, "pixel": 1, "offset": 0, "incident": 1e4}
+    grid |= {"angles": GEOMETRY.angles, "layout": "sinograms"}
     counts, peaks = stack(1).counts, {}
     for slices in (2, 20, 80):
         np.save("in.npy", [counts] * slices)
         tracemalloc.start()
-        with open_scan("in.npy", angles=GEOMETRY.angles, layout="sinograms", **grid) as source:
-            am.reconstruct_volume(source, name, method="fbp")
+        am.reconstruct_volume("in.npy", name, method="fbp", threads=2, **grid)
         peaks[slices] = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert peaks[80] - peaks[20] < 20 * 4 * 128**2

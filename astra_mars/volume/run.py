@@ -17,6 +17,7 @@ from ..io.images.save import check_display, check_image_output
 from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import PRETRAINED, load_model
+from ..preprocess.mistakes import check_readings
 from ..runtime.files import PathLike
 from ..scan import Scan
 from ..settings import SET_UP, Settings
@@ -25,7 +26,7 @@ from .checkpoint import Checkpoint, claim
 from .cluster import Cluster, connect
 from .local import Outcome, Task, solve
 from .publishing import BadSlices, publish
-from .source import Chosen, open_stack
+from .source import Chosen, open_stack, split_options
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,7 @@ def reconstruct_volume(
         client: a `dask.distributed.Client`, or a scheduler's address.
         init: a starting image for each slice taken.
         callback: called with the slices done and their total. Return True to stop.
-        options: as for `reconstruct`.
+        options: those of `reconstruct`, and for a file those of `load_scan`.
 
     Returns:
         The settings that all slices share.
@@ -60,11 +61,11 @@ def reconstruct_volume(
         BadSlices: after all other slices are done.
     """
     display = check_display(window, spacing)
-    options = {name: value for name, value in options.items() if value is not None}
+    options, reading = split_options(options)
     checked = Settings().replace(**options)
     model = checked.model
     with contextlib.ExitStack() as held:
-        stack, step = open_stack(scan, held)
+        stack, step = open_stack(scan, reading, held)
         inputs = list(getattr(stack, "files", ()))
         if isinstance(model, str) and model.lower() not in PRETRAINED:
             options["model"] = load_model(model)  # here, as workers may not see the file
@@ -123,7 +124,10 @@ def _resume(store: Checkpoint, job: Chosen, folder: Path) -> Options:
 def _calibrate(sample: list[Scan], options: Options) -> Options:
     """Here on the CPU, wherever the slices go, so that every way gives the same volume."""
     named = {"operator": None} if isinstance(options.get("operator"), str) else {}
-    return Engine(sample[0].geometry, options | named | {"device": "cpu"}).calibrate(sample, {})
+    engine = Engine(sample[0].geometry, options | named | {"device": "cpu"})
+    if not engine.tools.is_own:
+        check_readings(sample[len(sample) // 2])
+    return engine.calibrate(sample, {})
 
 
 def _outcomes(

@@ -8,19 +8,35 @@ from typing import Any
 
 from .. import checks, stacks
 from ..astra_dicts import flatten
+from ..engine import Options
 from ..errors import InputError
 from ..io.scans import Stack, open_scan
+from ..io.scans.options import OPTIONS
 from ..scan import Scan
+from ..settings import Settings
 from . import plan
 from .local import Task
 
 log = logging.getLogger(__name__)
 
 
-def open_stack(scan: Any, held: contextlib.ExitStack) -> tuple[stacks.Slices, float | None]:
+def split_options(options: Options) -> tuple[Options, Options]:
+    """Those of the reconstruction, and those that say how to read a file."""
+    settings = Settings().as_dict()
+    checks.known_names("option", options, [*settings | dict.fromkeys([*OPTIONS, "geometry"])])
+    given = {name: value for name, value in options.items() if value is not None}
+    reading = {name: given.pop(name) for name in list(given) if name not in settings}
+    return given, reading
+
+
+def open_stack(
+    scan: Any, reading: Options, held: contextlib.ExitStack
+) -> tuple[stacks.Slices, float | None]:
     """The stack, and the distance between its slices if that is known."""
     if isinstance(scan, str | os.PathLike):
-        scan = held.enter_context(open_scan(scan))
+        scan = held.enter_context(open_scan(scan, **reading))
+    elif reading:
+        raise InputError(f"{', '.join(reading)}: expected only with a file; leave out, or give one")
     if isinstance(scan, Stack):
         return scan, None
     if isinstance(scan, Scan):

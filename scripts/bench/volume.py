@@ -53,8 +53,7 @@ class Simulated:
     def run(self, **options: Any) -> float:
         """The seconds that the volume takes in this process."""
         start = time.perf_counter()
-        with self.open() as stack:
-            am.reconstruct_volume(stack, self.output, **self._options, **options)
+        am.reconstruct_volume(self.path, self.output, **self._file, **self._options, **options)
         return time.perf_counter() - start
 
     def command(self) -> tuple[float, float]:
