@@ -41,10 +41,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--cap",
         type=float,
         metavar="SECONDS",
-        help="for each peer's search for its best image (default: 90, or 4 with --quick)",
+        help="for each peer's search for its best image (default: 600, or 4 with --quick)",
     )
     args = parser.parse_args(argv)
-    cap = (4 if args.quick else 90) if args.cap is None else args.cap
+    cap = (4 if args.quick else 600) if args.cap is None else args.cap
     with tempfile.TemporaryDirectory() as scratch:
         study = Study(args.data, args.output, Path(scratch), args.quick, cap)
         for part in args.parts:

@@ -77,6 +77,8 @@ def svmbir_once(arrays: str, **options: Any) -> Outcome:
         num_cols=given["truth"].shape[1],
         delta_channel=float(given["pitch"]),
         delta_pixel=float(given["pixel"]),
+        # By default it leaves out the corners, which are scored and may hold some of the object.
+        roi_radius=float(given["pixel"] * np.hypot(*given["truth"].shape) / 2),
         verbose=0,
         **options,
     )

@@ -41,8 +41,9 @@ def report(study: Study) -> None:
         "Each run has a process of its own. Times leave out imports, files and scoring, and our "
         "cache is warm. Our methods have no options. A peer's best is chosen against the truth, "
         f"in a search capped at {study.cap:g} s; its time is that of the chosen run alone. SIRT "
-        "has `MinConstraint` 0, and negative pixels of CGLS are set to zero. ASTRA's CPU "
-        "algorithms use one core; the others may use all.",
+        "has `MinConstraint` 0, negative pixels of CGLS are set to zero, and svmbir's `roi_radius` "
+        "always reaches the image's corners. ASTRA's CPU algorithms use one core; the others may "
+        "use all.",
         f"svmbir is version {version}." if version else "svmbir is not installed, so was skipped.",
     )
 
