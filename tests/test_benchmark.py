@@ -7,9 +7,11 @@ import benchmark
 import numpy as np
 import pytest
 from bench import apart, commands, methods, peers, scaling
-from bench.study import Study
-from common import run_script
+from bench.study import Study, _halved
+from common import Case, run_script
 from phantoms import WATER, disc_image, noisy_scan, scanner, training_image, turn
+
+import astra_mars as am
 
 
 def data_folder(root, beam="fan-flat"):
@@ -66,6 +68,19 @@ def test_peers_get_the_scan_the_right_way_round(tmp_path, beam):
     for image in images:
         turned = [np.rot90(side, k) for side in (image, image.T) for k in range(4)]
         assert np.argmin([study.main.rmse(other) for other in turned]) == 0
+
+
+@pytest.mark.parametrize("channels", [96, 97])
+@pytest.mark.parametrize("derive", [_halved, peers._parallel])
+def test_a_derived_scan_still_matches_its_truth(derive, channels):
+    geometry = scanner("fan-flat", channels=channels, offset=1.5)
+    truth = {"truth_hu": 1000 * (disc_image(geometry) / WATER - 1), "roi": np.ones((64, 64), bool)}
+    case = derive(Case("disc", noisy_scan(geometry, incident=1e6), truth))
+    projected = am.Reconstructor(case.scan.geometry, method="fbp").project(case.image("truth"))
+    measured = case.scan.line_integrals()
+    errors = [np.std(np.roll(projected, shift, 1) - measured) for shift in (-1, 0, 1)]
+    assert errors[1] < 0.5 * min(errors[0], errors[2])
+    assert measured.mean() == pytest.approx(projected.mean(), rel=0.02)
 
 
 def test_peak_memory_is_that_of_the_child_alone():

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from common import Case, say
+from skimage.transform import rescale
 
 import astra_mars as am
 
@@ -24,9 +25,7 @@ CAPPED = "stopped at the time cap, so its best may be better"
 
 
 def report(study: Study) -> None:
-    if not (cases := [case for case in study.cases if case.name in SCANS]):
-        say(f"skipping the peers: they need one of {', '.join(SCANS)}")
-        return
+    cases = [case for case in study.cases if case.name in SCANS] or [_parallel(study.main)]
     version = importlib.util.find_spec("svmbir") and importlib.metadata.version("svmbir")
     scans, paragraphs = {}, []
     for case in map(_thinned, cases) if study.quick else cases:
@@ -48,11 +47,26 @@ def report(study: Study) -> None:
     )
 
 
+def _parallel(case: Case, incident: float = 2e4) -> Case:
+    """A parallel scan of a case's truth, for those who have only the paper's data."""
+    grid = case.scan.geometry
+    side = max(grid.size)
+    angles = np.linspace(0, np.pi, side, endpoint=False)
+    rays = {"beam": "parallel", "angles": angles, "channels": 3 * side // 2, "pitch": grid.pixel}
+    # From a finer grid, so that no method has the projector that made the scan.
+    fine = rescale(case.image("truth"), 2, order=3, clip=False).clip(0)
+    finer = am.Geometry(**rays, size=fine.shape, pixel=grid.pixel / 2)
+    scan = am.simulate(fine, finer, incident=incident)
+    scan = scan.replace(geometry=am.Geometry(**rays, size=grid.size, pixel=grid.pixel))
+    return Case(f"{case.name}_parallel", scan, case.reference)
+
+
 def _thinned(case: Case) -> Case:
     geometry = case.scan.geometry
     kept = slice(None, None, math.ceil(geometry.views * math.prod(geometry.size) / QUICK_WORK))
     fewer = geometry.replace(angles=geometry.angles[kept])
-    scan = case.scan.replace(geometry=fewer, counts=case.scan.readings[kept])
+    counts, incident = np.broadcast_arrays(case.scan.readings, case.scan.incident)
+    scan = case.scan.replace(geometry=fewer, counts=counts[kept], incident=incident[kept])
     return dataclasses.replace(case, scan=scan)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from common import Case, astra_pair_seconds, markdown_table, write_report
 
 import astra_mars as am
@@ -50,7 +51,7 @@ class Study:
         if cache.folder() is None:
             raise am.InputError("ASTRA_MARS_CACHE: warm runs need a cache, got off; unset it")
         self.cases = [Case.load(data / CASES[n], n) for n in (present[-1:] if quick else present)]
-        if quick and min(self.cases[0].scan.geometry.size) > 256:
+        if quick and all(n > 256 and n % 2 == 0 for n in self.cases[0].scan.geometry.size):
             self.cases = [small := _halved(self.cases[0])]
             self._files[small.name] = scratch / "halved.scan.npz"
             small.scan.save(self._files[small.name])
@@ -83,10 +84,17 @@ def _halved(case: Case) -> Case:
     rows, columns = (n // 2 for n in geometry.size)
     halved = {name: getattr(geometry, name) * 2 for name in ("pixel", "pitch")}
     halved |= {"size": (rows, columns), "channels": geometry.channels // 2}
+
+    def binned(readings: np.ndarray) -> np.ndarray:
+        readings = np.broadcast_to(readings, geometry.shape)
+        if geometry.channels % 2:  # one fewer, about the same middle
+            readings = (readings[:, 1:] + readings[:, :-1]) / 2
+        return readings.reshape(geometry.views, -1, 2).sum(2)
+
     scan = scan.replace(
         geometry=geometry.replace(offset=geometry.offset / 2, **halved),
-        counts=scan.readings.reshape(geometry.views, -1, 2).sum(2),
-        incident=2 * scan.incident,
+        counts=binned(scan.readings),
+        incident=binned(scan.incident),
         electronic_sigma=2**0.5 * scan.electronic_sigma,
     )
     blocks = {name: image.reshape(rows, 2, columns, 2) for name, image in case.reference.items()}

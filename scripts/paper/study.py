@@ -13,7 +13,7 @@ from . import published
 
 QUICK_ITERATIONS = 10
 QUICK_NOTE = (
-    f"This is a quick run: the learned methods stop after {QUICK_ITERATIONS} iterations, short of "
+    f"This is a quick run: the paper's models stop after {QUICK_ITERATIONS} iterations, short of "
     "their best. Leave out `--quick` for figures to quote."
 )
 
@@ -47,7 +47,7 @@ class Study:
         """A finished reconstruction, whose image is also saved."""
         if (method, start) not in self._results:
             options: dict[str, Any] = {}
-            if self.quick and method not in ("fbp", "ep"):
+            if self.quick and method in published.MODELS:
                 options["iterations"] = QUICK_ITERATIONS
             # In a quick run the models share one EP image, where each would make its own.
             if start == "authors" or (self.quick and method in published.MODELS):
