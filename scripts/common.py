@@ -79,6 +79,11 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
     return min(once() for _ in range(repeats))
 
 
+def best_in_turn(seconds: Callable[[Any], float], cases: Sequence[Any], rounds: int) -> list[float]:
+    """Each case's least time. They take turns, so that a slow spell does not fall on one alone."""
+    return np.min([[seconds(case) for case in cases] for _ in range(rounds)], axis=0).tolist()
+
+
 def stock_projector(geometry: am.Geometry) -> Any:
     """A context with the id of ASTRA's CPU line projector for a flat, centred scan of this size."""
     y, x = np.divide(geometry.extent, 2)

@@ -6,9 +6,9 @@ import json
 import benchmark
 import numpy as np
 import pytest
-from bench import apart, commands, methods, peers, scaling
+from bench import apart, commands, methods, peers, scaling, volume
 from bench.study import Study, _halved
-from common import Case, run_script
+from common import Case, best_in_turn, run_script
 from phantoms import WATER, disc_image, noisy_scan, scanner, training_image, turn
 
 import astra_mars as am
@@ -52,6 +52,20 @@ def test_a_quick_run_writes_each_part(tmp_path, monkeypatch):
     assert reports["kernels"]["sweep_flops"] % (2 * 64**2 * 57**2) == 0
     assert reports["scaling"]["sizes"][0]["operator"] == "matrix"
     assert reports["learning"]["iterations"] == 10
+
+
+def test_a_volume_is_the_same_however_it_was_made(tmp_path, monkeypatch):
+    monkeypatch.setattr(volume, "QUICK_SIDE", 32)
+    volume.report(Study(data_folder(tmp_path), tmp_path, tmp_path, True, 60))
+    figures = json.loads((tmp_path / "volume.json").read_text())
+    for how in ("resumed", "cluster", "killed_worker"):
+        assert figures[f"{how}_difference_hu"] < 0.1
+    assert figures["slices"] == 40 and figures["bytes_returned_a_slice"] == 4 * 32**2
+
+
+def test_a_slow_spell_does_not_change_a_ratio():
+    slowness = iter([1, 1, 3, 3, 3, 3])
+    assert best_in_turn(lambda cost: cost * next(slowness), [1, 2], rounds=3) == [1, 2]
 
 
 @pytest.mark.parametrize("beam", ["parallel", "fan-flat"])

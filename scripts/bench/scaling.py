@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from common import say
+from common import best_in_turn, say
 from paper.published import MODELS
 
 import astra_mars as am
@@ -19,18 +19,23 @@ DISCS = ((0, 0, 130, 0.02), (50, 20, 30, 0.01), (-40, -30, 40, -0.012))  # x, y,
 
 
 def report(study: Study) -> None:
-    count = 5 if study.quick else 9
+    count, rounds = (5, 1) if study.quick else (9, 5)
     am.reconstruct(_scan(64), iterations=1, device="cpu", cache=False)  # compiles the kernels
     sizes = [_by_size(study, side, count) for side in (QUICK_SIDES if study.quick else SIDES)]
 
-    def iteration(**options: Any) -> Row:
-        say(f"{study.main.name}: timing an iteration with {options}")
-        result = am.reconstruct(study.main.scan, iterations=count, device="cpu", **options)
-        return study.timed(study.main, _mean_step([step.seconds for step in result.history]))
+    def iterations(option: str, values: Sequence[Any]) -> list[Row]:
+        say(f"{study.main.name}: timing an iteration by {option}")
 
-    depths = [{"model": model} | iteration(model=model) for model in MODELS]
+        def seconds(value: Any) -> float:
+            options = {"iterations": count, "device": "cpu", option: value}
+            history = am.reconstruct(study.main.scan, **options).history
+            return _mean_step([step.seconds for step in history])
+
+        best = zip(values, best_in_turn(seconds, values, rounds), strict=True)
+        return [{option: value} | study.timed(study.main, least) for value, least in best]
+
     counts = sorted({min(2**k, cores()) for k in range(cores().bit_length() + 1)})
-    threads = [{"cores": n} | iteration(threads=n) for n in counts]
+    depths, threads = iterations("model", MODELS), iterations("threads", counts)
     threads = [row | {"speedup": threads[0]["seconds"] / row["seconds"]} for row in threads]
     study.write(
         "scaling",
@@ -46,7 +51,8 @@ def report(study: Study) -> None:
         table(depths),
         f"## One iteration on {study.main.name}, by cores",
         table(threads),
-        f"An iteration's time is the mean of iterations 2 to {count}.",
+        f"An iteration's time is the mean of iterations 2 to {count}. By depth and by cores it is "
+        f"the best of {rounds}, taken in turn.",
     )
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import best_seconds, say
+from common import best_in_turn, best_seconds, say
 from skimage.data import shepp_logan_phantom
 from skimage.transform import resize, rotate
 
@@ -108,7 +108,7 @@ def report(study: Study) -> None:
     short.run()
     figures["resumed_difference_hu"] = short.difference(resumed)
     if importlib.util.find_spec("distributed"):
-        figures |= _on_a_cluster(long, local, study.scratch)
+        figures |= _on_a_cluster(long, local, study.scratch, 1 if study.quick else 3)
     rows = [{"figure": name.replace("_", " "), "value": value} for name, value in figures.items()]
     study.write(
         "volume",
@@ -121,39 +121,46 @@ def report(study: Study) -> None:
     )
 
 
-def _on_a_cluster(scan: Simulated, local: np.ndarray, folder: Path) -> Row:
+def _on_a_cluster(scan: Simulated, local: np.ndarray, folder: Path, rounds: int) -> Row:
     from distributed import Client
 
-    seconds, file = {}, folder / "scheduler.json"
+    count, clock = 4 * FEW, []
+
+    def seconds(client: Client) -> float:
+        clock.clear()
+        return scan.run(
+            client=client,
+            slices=slice(count),
+            callback=lambda *_: clock.append(time.process_time()),
+        )
+
     with contextlib.ExitStack() as running:
-        running.enter_context(_dask("scheduler", file, "--port", "0"))
-        client = running.enter_context(Client(scheduler_file=file))
-        for count in (1, 2):
-            say(f"volumes: a cluster of {count}")
-            worker = running.enter_context(_dask("worker", file, "--no-nanny", "--nthreads", "1"))
-            client.wait_for_workers(count, timeout=120)
-            scan.run(client=client, slices=slice(2 * FEW))  # each worker loads its kernels
-            clock: list[float] = []
-            seconds[count] = scan.run(client=client, callback=lambda *_, c=clock: _note(c))
+        clients = []
+        for size in (1, 2):
+            say(f"volumes: a cluster of {size}")
+            file = folder / f"scheduler{size}.json"
+            running.enter_context(_dask("scheduler", file, "--port", "0"))
+            clients.append(running.enter_context(Client(scheduler_file=file)))
+            for _ in range(size):
+                worker = running.enter_context(_dask("worker", file, "--no-nanny", "--nthreads=1"))
+            clients[-1].wait_for_workers(size, timeout=120)
+            scan.run(client=clients[-1], slices=slice(2 * FEW))  # each worker loads its kernels
+        one, two = best_in_turn(seconds, clients, rounds)
         difference = scan.difference(local)
 
         say("volumes: killing a worker")
-        scan.run(client=client, slices=slice(4 * FEW), callback=lambda n, _: n and worker.kill())
+        scan.run(client=clients[-1], slices=slice(count), callback=lambda n, _: n and worker.kill())
     with scan.open() as stack:
         sent = len(pickle.dumps((stack[0], stack.geometry)))
     return {
         "cluster_difference_hu": difference,
         "killed_worker_difference_hu": scan.difference(local),
-        "two_workers_speedup": seconds[1] / seconds[2],
-        "worker_seconds_a_slice": seconds[1] / len(local),
-        "client_seconds_a_slice": (clock[-1] - clock[0]) / len(local),
+        "two_workers_speedup": one / two,
+        "worker_seconds_a_slice": one / count,
+        "client_seconds_a_slice": (clock[-1] - clock[0]) / count,
         "bytes_sent_a_slice": sent,
         "bytes_returned_a_slice": local[0].nbytes,
     }
-
-
-def _note(clock: list[float]) -> None:
-    clock.append(time.process_time())
 
 
 @contextlib.contextmanager

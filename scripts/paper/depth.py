@@ -2,10 +2,11 @@
 
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from common import markdown_table, say, write_report
+from common import best_in_turn, markdown_table, say, write_report
 from matplotlib.figure import Figure
 
 import astra_mars as am
@@ -19,12 +20,12 @@ PATCHES = 100_000
 
 def report(study: Study, training: Sequence[np.ndarray]) -> None:
     """With no `training` slices, only reconstruction is timed."""
-    count = 3 if study.quick else 11
+    count, rounds = (3, 1) if study.quick else (11, 3)
     depths = [am.load_model(model).layers for model in MODELS]
     say("timing an iteration at each depth")
-    ours = {"reconstruction": [_reconstruction(study, model, count) for model in MODELS]}
+    ours = {"reconstruction": best_in_turn(partial(_reconstruction, study, count), MODELS, rounds)}
     if training:
-        ours["learning"] = [_learning(training, layers, count) for layers in depths]
+        ours["learning"] = best_in_turn(partial(_learning, training, count), depths, rounds)
     rows = [
         [f"{job.capitalize()}, {whose}", *(f"{value:.3g}" for value in seconds[job])]
         for job in ours
@@ -44,12 +45,12 @@ def report(study: Study, training: Sequence[np.ndarray]) -> None:
     _plot(depths, ours).savefig(study.output / "depth.png")
 
 
-def _reconstruction(study: Study, model: str, count: int) -> float:
+def _reconstruction(study: Study, count: int, model: str) -> float:
     result = study.run(model, solver="lalm", iterations=count, init=study.start_image("scan"))
     return _typical([step.seconds for step in result.history])
 
 
-def _learning(training: Sequence[np.ndarray], layers: int, count: int) -> float:
+def _learning(training: Sequence[np.ndarray], count: int, layers: int) -> float:
     ends: list[float] = []
 
     def record(*_: Any) -> None:
