@@ -35,6 +35,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         default="scan",
         help="the solvers' EP image (%(default)s)",
     )
+    parser.add_argument(
+        "--code-start",
+        action="store_true",
+        help="Algorithm 2 starts from the codes of that image, where the paper has zeros",
+    )
     args = parser.parse_args(argv)
     folder = args.data / "paper"
     present = [name for name in published.RMSE if (folder / f"{name}.scan.npz").exists()]
@@ -61,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if "depth" in args.parts:
         depth.report(first, [np.load(path) for path in sorted(folder.glob("training/*.npy"))])
     if "solvers" in args.parts:
-        solvers.report(first, args.start)
+        solvers.report(first, args.start, args.code_start)
     say(f"the results are in {args.output}")
 
 

@@ -61,6 +61,17 @@ def test_a_quick_run_writes_every_table_and_figure(tiny_data, tmp_path):
     assert [len(seconds) for seconds in reports["depth"]["ours"].values()] == [5, 5]
 
 
+def test_coding_the_start_keeps_algorithm_2_near_it(tiny_data, tmp_path):
+    def first_errors(*flags):
+        flags = "--parts", "solvers", "--start", "authors", *flags
+        traces = reproduce(tiny_data, tmp_path / "out", *flags)["solvers"]["solvers"]
+        return traces["lalm"]["rmse"][0], traces["fast"]["rmse"][0]
+
+    printed, coded = first_errors(), first_errors("--code-start")
+    assert coded[0] < 30 and printed[0] > 2 * coded[0]  # the start is 20 HU out
+    assert coded[1] == printed[1]
+
+
 def test_no_reference_reaches_a_run_from_the_scan_alone(tiny_data, tmp_path):
     def images(output):
         assert list(reproduce(tiny_data, output, "--parts", "table", "--cases", "xcat_20")) == [

@@ -16,9 +16,8 @@ NAMES = {"lalm": "Algorithm 2", "fast": "Fast solver"}
 STARTS = {"scan": "our EP image of the scan", "authors": "the authors' EP image"}
 
 
-def report(study: Study, start: str) -> None:
-    counts = dict.fromkeys(NAMES, QUICK_ITERATIONS) if study.quick else {"lalm": ITERATIONS}
-    traces = {solver: _trace(study, solver, start, counts.get(solver)) for solver in NAMES}
+def report(study: Study, start: str, coded: bool) -> None:
+    traces = {solver: _trace(study, solver, start, coded) for solver in NAMES}
     rows = [
         [
             NAMES[solver],
@@ -30,23 +29,24 @@ def report(study: Study, start: str) -> None:
         ]
         for solver, trace in traces.items()
     ]
-    title = f"{MODEL.upper()} on {study.case.name}, from {STARTS[start]}"
+    title = f"{MODEL.upper()} on {study.case.name}, from {STARTS[start]}" + " and its codes" * coded
     write_report(
         study.output / "solvers",
-        {"quick": study.quick, "case": study.case.name, "start": start}
+        {"quick": study.quick, "case": study.case.name, "start": start, "coded": coded}
         | {"pair_seconds": study.pair_seconds, "solvers": traces},
         f"# {title}",
         *study.notes,
         markdown_table(
             ["Solver", "Iterations", "Seconds", "ASTRA pairs", "Cost", "RMSE, HU"], rows
         ),
-        "Algorithm 2 starts from zero codes, so its first update pulls the image towards zero.",
+        "As printed, Algorithm 2 starts from zero codes, so its first update pulls the image "
+        "towards zero. `--code-start` avoids that.",
         "![Error and cost against time](solvers.png)",
     )
     _plot(traces, title).savefig(study.output / "solvers.png")
 
 
-def _trace(study: Study, solver: str, start: str, iterations: int | None) -> dict[str, list[float]]:
+def _trace(study: Study, solver: str, start: str, coded: bool) -> dict[str, list[float]]:
     trace: dict[str, list[float]] = {"seconds": [], "cost": [], "rmse": []}
 
     def record(step: Step, image: np.ndarray) -> None:
@@ -59,7 +59,16 @@ def _trace(study: Study, solver: str, start: str, iterations: int | None) -> dic
 
     options = {"solver": solver, "init": study.start_image(start)}
     study.run(MODEL, iterations=1, **options)  # so that compiling is not timed
-    study.run(MODEL, iterations=iterations, callback=record, **options)
+    count = QUICK_ITERATIONS if study.quick else None
+    if solver == "fast":
+        study.run(MODEL, iterations=count, callback=record, **options)
+        return trace
+    run = study.begin(MODEL, **options)
+    if coded:
+        inner = run._prepared()
+        inner.problem.regularizer.update(inner.image)
+    for _ in range(count or ITERATIONS):
+        record(run.step(), run.image)
     return trace
 
 
