@@ -122,11 +122,9 @@ def report(study: Study) -> None:
 
 
 def _on_a_cluster(scan: Simulated, local: np.ndarray, folder: Path, rounds: int) -> Row:
-    from distributed import Client
-
     count, clock = 4 * FEW, []
 
-    def seconds(client: Client) -> float:
+    def seconds(client: Any) -> float:
         clock.clear()
         return scan.run(
             client=client,
@@ -134,22 +132,12 @@ def _on_a_cluster(scan: Simulated, local: np.ndarray, folder: Path, rounds: int)
             callback=lambda *_: clock.append(time.process_time()),
         )
 
-    with contextlib.ExitStack() as running:
-        clients = []
-        for size in (1, 2):
-            say(f"volumes: a cluster of {size}")
-            file = folder / f"scheduler{size}.json"
-            running.enter_context(_dask("scheduler", file, "--port", "0"))
-            clients.append(running.enter_context(Client(scheduler_file=file)))
-            for _ in range(size):
-                worker = running.enter_context(_dask("worker", file, "--no-nanny", "--nthreads=1"))
-            clients[-1].wait_for_workers(size, timeout=120)
-            scan.run(client=clients[-1], slices=slice(2 * FEW))  # each worker loads its kernels
-        one, two = best_in_turn(seconds, clients, rounds)
+    with _cluster(1, scan, folder) as (single, _), _cluster(2, scan, folder) as (pair, workers):
+        one, two = best_in_turn(seconds, [single, pair], rounds)
         difference = scan.difference(local)
 
         say("volumes: killing a worker")
-        scan.run(client=clients[-1], slices=slice(count), callback=lambda n, _: n and worker.kill())
+        scan.run(client=pair, slices=slice(count), callback=lambda n, _: n and workers[-1].kill())
     with scan.open() as stack:
         sent = len(pickle.dumps((stack[0], stack.geometry)))
     return {
@@ -161,6 +149,23 @@ def _on_a_cluster(scan: Simulated, local: np.ndarray, folder: Path, rounds: int)
         "bytes_sent_a_slice": sent,
         "bytes_returned_a_slice": local[0].nbytes,
     }
+
+
+@contextlib.contextmanager
+def _cluster(size: int, scan: Simulated, folder: Path) -> Iterator[tuple[Any, list[Any]]]:
+    """A client, and the processes of its one-thread workers, which are warm for `scan`."""
+    from distributed import Client
+
+    say(f"volumes: a cluster of {size}")
+    file = folder / f"scheduler{size}.json"
+    with contextlib.ExitStack() as running:
+        running.enter_context(_dask("scheduler", file, "--port", "0"))
+        client = running.enter_context(Client(scheduler_file=file))
+        line = "worker", file, "--no-nanny", "--nthreads=1"
+        workers = [running.enter_context(_dask(*line)) for _ in range(size)]
+        client.wait_for_workers(size, timeout=120)
+        scan.run(client=client, slices=slice(2 * FEW))  # each worker loads its kernels
+        yield client, workers
 
 
 @contextlib.contextmanager

@@ -18,7 +18,6 @@ SSIM = {
 }
 # Seconds an iteration for each model in turn: Mayo data, MATLAB, 28 cores.
 SECONDS = {"learning": (1.5, 2.8, 7.4, 9.3, 15.2), "reconstruction": (3.1, 3.4, 4.1, 5.0, 5.8)}
-ITERATIONS = 1500
 
 _XCAT: dict[str, dict[str, Any]] = {  # `paper=True` alone gives the parameters for Mayo
     "fbp": {"cutoff": 0.4},

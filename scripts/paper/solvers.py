@@ -7,8 +7,8 @@ from common import markdown_table, say, write_report
 from matplotlib.figure import Figure
 
 from astra_mars.result import Step
+from astra_mars.watch import Watch
 
-from .published import ITERATIONS
 from .study import QUICK_ITERATIONS, Study
 
 MODEL = "mars5"
@@ -59,16 +59,11 @@ def _trace(study: Study, solver: str, start: str, coded: bool) -> dict[str, list
 
     options = {"solver": solver, "init": study.start_image(start)}
     study.run(MODEL, iterations=1, **options)  # so that compiling is not timed
-    count = QUICK_ITERATIONS if study.quick else None
-    if solver == "fast":
-        study.run(MODEL, iterations=count, callback=record, **options)
-        return trace
-    run = study.begin(MODEL, **options)
-    if coded:
+    run = study.begin(MODEL, iterations=QUICK_ITERATIONS if study.quick else None, **options)
+    if coded and solver == "lalm":  # the fast solver codes its start anyway
         inner = run._prepared()
         inner.problem.regularizer.update(inner.image)
-    for _ in range(count or ITERATIONS):
-        record(run.step(), run.image)
+    run.finish(Watch(record))
     return trace
 
 

@@ -42,7 +42,7 @@ class Study:
         return self._server(self.case.scan, **own, **options)
 
     def begin(self, model: str, **options: Any) -> Run:
-        """A run of one of the paper's models, to step by hand."""
+        """A run of one of the paper's models, before its first iteration."""
         own = published.options(self.case.name, model)
         return self._server.start(self.case.scan, **own, **options)
 
