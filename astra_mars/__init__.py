@@ -1,17 +1,17 @@
 """Low-dose CT reconstruction with a learned prior."""
 
+from .core.geometry import Geometry
+from .core.result import Reconstruction
+from .core.scan import Scan
 from .errors import Cancelled, InputError, MarsError, MarsWarning
-from .geometry import Geometry
 from .io.images.load import load_images
 from .io.images.save import save_image
 from .io.scans import load_scan
-from .learning import learn
 from .model import Model, load_model
+from .pipeline.learn import learn
+from .pipeline.reconstructor import Reconstructor, reconstruct
+from .pipeline.simulate import simulate
 from .plugin import register
-from .reconstruction import Reconstructor, reconstruct
-from .result import Reconstruction
-from .scan import Scan
-from .simulation import simulate
 from .version import __version__
 from .volume import reconstruct_volume
 

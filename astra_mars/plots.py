@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .core.result import Reconstruction, to_hu
+from .core.scan import WATER, Scan
 from .io.images.labelled import Window
 from .io.images.png import auto_window
-from .result import Reconstruction, to_hu
-from .scan import WATER, Scan
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

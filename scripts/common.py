@@ -15,10 +15,10 @@ import numpy as np
 from skimage.metrics import structural_similarity
 
 import astra_mars as am
-from astra_mars.operators.rays import owned
-from astra_mars.result import from_hu
+from astra_mars.core.result import from_hu
+from astra_mars.core.scan import WATER
+from astra_mars.projectors.rays import owned
 from astra_mars.runtime.files import atomic, read_npz
-from astra_mars.scan import WATER
 
 
 class Score(NamedTuple):

@@ -18,10 +18,10 @@ import numpy as np
 from common import run_script, say
 
 import astra_mars as am
+from astra_mars.core.scan import WATER
 from astra_mars.io.arrays.matlab import open_mat
+from astra_mars.pipeline.simulate import SCANNERS, preset
 from astra_mars.runtime.files import atomic
-from astra_mars.scan import WATER
-from astra_mars.simulation import SCANNERS, preset
 
 INCIDENT, SIGMA = 1e4, 5.0
 MAYO, XCAT = Path("MCST on Mayo"), Path("MCST on XCAT")

@@ -12,7 +12,7 @@ from common import Case, markdown_table, measuring_parser, run_script, say, writ
 from scipy import ndimage
 
 import astra_mars as am
-from astra_mars.scan import WATER
+from astra_mars.core.scan import WATER
 
 DIAMETERS, CONTRASTS = (4, 7, 10), (20, 35, 50)  # mm and HU
 COPIES, APART = 3, 15  # of each disc, and mm between centres

@@ -20,8 +20,8 @@ from scipy import ndimage
 from train_models import CREDIT, PRETRAINED, load_slices
 
 import astra_mars as am
-from astra_mars import tuning
 from astra_mars.model.recipe import Recipe
+from astra_mars.pipeline import tuning
 
 SIDE, BORDER, PATCH = 56, 5, 8  # of a crop, of the rim that is not scored, and of a patch
 GRID = SIDE - PATCH + 1

@@ -16,7 +16,7 @@ import astra
 import numpy as np
 from astra.log import AstraError
 
-from astra_mars.operators.rays import owned
+from astra_mars.projectors.rays import owned
 
 
 def cross(a, b):

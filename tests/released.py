@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import json
+import sys
 import tempfile
 from pathlib import Path
 
@@ -101,4 +102,4 @@ def stored():
 
 if __name__ == "__main__":
     parts = signatures, flags, plugins, stored
-    print(json.dumps({"names": am.__all__} | {part.__name__: part() for part in parts}))
+    json.dump({"names": am.__all__} | {part.__name__: part() for part in parts}, sys.stdout)

@@ -8,7 +8,7 @@ from phantoms import disc_image, disc_sinogram, scanner, turn
 
 import astra_mars as am
 from astra_mars.model.recipe import Recipe
-from astra_mars.regularizers import EdgePreserving, Mars
+from astra_mars.priors import EdgePreserving, Mars
 from astra_mars.runtime.device import to_host
 from astra_mars.solvers import AlternatingLalm, FastSolver, Problem, SubsetLalm
 

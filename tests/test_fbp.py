@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from phantoms import BEAMS, WATER, disc_sinogram, pixel_centres, scanner, turn, with_vectors
 
-from astra_mars.operators.fbp import FBP
+from astra_mars.projectors.fbp import FBP
 from astra_mars.runtime.device import Device
 from astra_mars.runtime.threads import Workers
 

@@ -11,10 +11,10 @@ from PIL import Image
 from small_stacks import GEOMETRY, phantom
 
 import astra_mars as am
+from astra_mars.core.result import Step
 from astra_mars.io.images import tiff
 from astra_mars.io.images.settings import read_settings
 from astra_mars.io.outputs import check_output
-from astra_mars.result import Step
 
 SETTINGS = {"method": "mars", "water": 0.02, "gamma": [30.0, 10.0], "model": "é\nimages=9\\.npz"}
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from phantoms import WATER, training_image
 
 from astra_mars import InputError, learn, load_model
-from astra_mars.learning import _sample
 from astra_mars.model.patches import extract
+from astra_mars.pipeline.learn import _sample
 
 IMAGES = [training_image(seed) for seed in range(3)]
 QUICK = {"layers": 2, "patch": 4, "iterations": 5, "patches": 2000}

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from phantoms import disc_image, scanner, turn
 
 import astra_mars as am
+from astra_mars.pipeline.run import Run
 from astra_mars.plugin.options import OPTIONS
-from astra_mars.run import Run
 
 NAMES = ("PWLS-MARS", "PWLS-ST", "PWLS-EP", "FBP-FAN")
 no_card = pytest.mark.skipif(astra.use_cuda(), reason="needs a machine with no CUDA device")

@@ -22,8 +22,8 @@ from phantoms import disc_image, noisy_scan, scanner, turn
 from scipy.sparse.linalg import LinearOperator
 
 import astra_mars as am
-from astra_mars.batching import Batcher
-from astra_mars.engine import Engine
+from astra_mars.pipeline.blocks import Batcher
+from astra_mars.pipeline.plan import Engine
 from astra_mars.runtime import threads
 from astra_mars.runtime.threads import Workers
 
@@ -62,8 +62,8 @@ def output(process):
 def test_calls_repeat_no_set_up_and_leave_no_trace(server, monkeypatch):
     expected = am.reconstruct(SCANS[0], **server(SCANS[0]).settings).image
     monkeypatch.setattr(astra.projector, "create", None)
-    monkeypatch.setattr("astra_mars.engine.load_model", None)
-    monkeypatch.setattr("astra_mars.toolkit.make_operator", None)
+    monkeypatch.setattr("astra_mars.pipeline.plan.load_model", None)
+    monkeypatch.setattr("astra_mars.pipeline.toolkit.make_operator", None)
     server(SCANS[1], strength=2)
     assert_array_equal(server(SCANS[0]).image, expected)
 
@@ -196,7 +196,7 @@ def test_cancel_is_heard_while_the_matrix_is_built():
 def test_at_the_budget_the_image_so_far_comes_back_marked(server, monkeypatch):
     seen = []
     clock = type("Clock", (), {"monotonic": lambda: 10.0 * len(seen)})
-    monkeypatch.setattr("astra_mars.watch.time", clock)
+    monkeypatch.setattr("astra_mars.pipeline.watch.time", clock)
     result = server(SCANS[0], budget=25, callback=lambda _, image: seen.append(image))
     assert (result.stopped, len(result.history)) == ("budget", 3)
     assert_array_equal(result.image, seen[-1])
@@ -211,7 +211,7 @@ def test_no_budget_at_all_still_gives_an_image(server):
 def test_a_stack_is_marked_if_the_budget_cut_any_slice(server, monkeypatch):
     seen = []
     clock = type("Clock", (), {"monotonic": lambda: len(seen)})
-    monkeypatch.setattr("astra_mars.watch.time", clock)
+    monkeypatch.setattr("astra_mars.pipeline.watch.time", clock)
     stack = SCANS[0].replace(counts=[scan.counts for scan in SCANS[:2]])
     assert server(stack, budget=6, callback=lambda *_: seen.append(0)).stopped == "budget"
 

@@ -5,8 +5,8 @@ from phantoms import noisy_scan, scanner, turn
 import astra_mars as am
 from astra_mars.model.patches import extract, overlap_add
 from astra_mars.model.recipe import Recipe
-from astra_mars.operators.protocol import MatrixOperator
-from astra_mars.regularizers import EdgePreserving, Mars
+from astra_mars.priors import EdgePreserving, Mars
+from astra_mars.projectors.protocol import MatrixOperator
 from astra_mars.solvers import AlternatingLalm, FastSolver, Problem, preconditioner
 from astra_mars.solvers.preconditioner import Preconditioner
 
@@ -71,7 +71,7 @@ def test_both_solvers_reach_the_same_cost(options, tolerance):
 def test_the_fast_solver_finds_the_constrained_minimum():
     _, problem = random_problem(EdgePreserving(np.full(SIZE, 0.5, np.float32), 20.0))
     x = FastSolver(problem, np.zeros(SIZE, np.float32)).run(400)
-    gradient = problem.misfit(x)[1] + problem.regularizer.gradient(x)
+    gradient = problem.misfit(x)[1] + problem.penalty.gradient(x)
     assert (x == 0).any() and (gradient[x == 0] > 0).all()
     assert np.abs(gradient[x > 0]).max() < 1e-5 * np.abs(problem.misfit(0 * x)[1]).max()
 

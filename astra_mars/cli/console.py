@@ -12,8 +12,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..core.result import Step
 from ..errors import MarsWarning
-from ..result import Step
 from ..runtime.files import atomic
 
 log = logging.getLogger("astra_mars")

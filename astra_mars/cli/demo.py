@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from .. import plots
+from ..core.geometry import Geometry
+from ..core.result import to_hu
+from ..core.scan import WATER
 from ..errors import InputError
-from ..geometry import Geometry
 from ..io.images.load import load_images
 from ..io.outputs import check_output
-from ..reconstruction import Reconstructor
-from ..result import to_hu
-from ..scan import WATER
-from ..simulation import simulate
+from ..pipeline.reconstructor import Reconstructor
+from ..pipeline.simulate import simulate
 from . import console
 from .parser import add_machine_options, given
 

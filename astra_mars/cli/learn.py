@@ -5,10 +5,10 @@ import inspect
 import itertools
 from pathlib import Path
 
+from ..core.scan import WATER
 from ..io.images.load import find_files, load_images
 from ..io.outputs import check_output
-from ..learning import learn
-from ..scan import WATER
+from ..pipeline.learn import learn
 from . import console
 from .parser import add_threads, add_unit_options, given
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import checks, plots
-from ..engine import Engine
+from ..core.options import METHODS, SOLVERS, Settings
+from ..core.result import Reconstruction
+from ..core.scan import Scan
 from ..errors import InputError
 from ..io.arrays import read_array
 from ..io.images.load import find_files, load_images
@@ -17,14 +19,12 @@ from ..io.images.units import guess_unit
 from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import PRETRAINED
-from ..reconstruction import Reconstructor, reconstruct
-from ..result import Reconstruction
-from ..scan import Scan
-from ..settings import METHODS, SOLVERS, Settings
-from ..stacks import sample
-from ..tuning import DEFAULT_MODEL
+from ..pipeline.plan import Engine
+from ..pipeline.reconstructor import Reconstructor, reconstruct
+from ..pipeline.stacks import sample
+from ..pipeline.tuning import DEFAULT_MODEL
 from ..volume import reconstruct_volume
-from ..volume.plan import choose
+from ..volume.keys import choose
 from . import console
 from .parser import add_machine_options, given
 from .scan_options import add_scan_options, open_from_args

@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import Any
 
-from ..geometry import BEAMS
+from ..core.geometry import BEAMS
 from ..io.scans import Stack, open_scan
 from ..io.scans.angles import UNITS
 from ..io.scans.opening import READINGS

@@ -10,7 +10,7 @@ from ..errors import InputError, MarsWarning
 from ..io.images.load import Image, find_files, load_images
 from ..io.outputs import check_output
 from ..io.scans import open_scan
-from ..simulation import SCANNERS, simulate
+from ..pipeline.simulate import SCANNERS, simulate
 from . import console
 from .parser import add_unit_options, given
 

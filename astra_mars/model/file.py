@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..core.scan import WATER
 from ..errors import InputError
 from ..runtime.files import PathLike, atomic, read_npz
-from ..scan import WATER
 from .layers import update_codes
 from .patches import coverage, extract, overlap_add, patch_grid
 from .recipe import Recipe

@@ -6,14 +6,15 @@ from typing import Any
 import astra
 import numpy as np
 
-from .. import checks, tuning
+from .. import checks
+from ..core.options import Settings
+from ..core.result import Reconstruction, Step
+from ..core.scan import Scan
 from ..errors import InputError, MarsError
 from ..model import load_model
-from ..reconstruction import Reconstructor
-from ..result import Reconstruction, Step
-from ..run import Run
-from ..scan import Scan
-from ..settings import Settings
+from ..pipeline import tuning
+from ..pipeline.reconstructor import Reconstructor
+from ..pipeline.run import Run
 from . import objects, options
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from astra.log import AstraError
 
 from .. import checks
+from ..core.geometry import Geometry
+from ..core.scan import Scan
 from ..errors import InputError
-from ..geometry import Geometry
-from ..operators.rays import KERNELS, Rays, owned
-from ..scan import Scan
+from ..projectors.rays import KERNELS, Rays, owned
 
 Given = Mapping[str, Any]  # the parsed ids and options
 

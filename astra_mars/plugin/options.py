@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .. import checks
+from ..core.options import METHODS
 from ..errors import InputError
-from ..settings import METHODS
 
 
 class Option(NamedTuple):

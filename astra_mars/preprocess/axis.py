@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..geometry import Geometry
+from ..core.geometry import Geometry
 from .gaps import filled
 
 _TURN = 2 * np.pi

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.geometry import Geometry
+from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
-from ..geometry import Geometry
-from ..scan import Scan
 from . import air, flats
 from .faults import find_faults
 from .mistakes import check_readings

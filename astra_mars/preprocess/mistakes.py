@@ -5,8 +5,8 @@ Air is at the ends of the detector. It is the brightest thing in counts and 0 in
 
 import numpy as np
 
+from ..core.scan import Scan
 from ..errors import InputError
-from ..scan import Scan
 from .air import outline
 
 _LARGEST_LOG = 30  # no detector measures a line integral beyond this

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..scan import Scan
+from ..core.scan import Scan
 
 _BINS = 12
 _MAD = 0.6745  # the median size of a standard normal

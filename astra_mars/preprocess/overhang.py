@@ -10,8 +10,8 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from ..core.geometry import Geometry
 from ..errors import InputError
-from ..geometry import Geometry
 
 _STEPS = 8  # a margin is a multiple of the image's side over this, so few operators are needed
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..scan import COUNT_FLOOR, Scan
+from ..core.scan import COUNT_FLOOR, Scan
 from .gaps import filled
 from .noise import electronic_variance, local_mean, relative_trust
 

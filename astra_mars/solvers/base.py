@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..operators.protocol import Operator
-from ..regularizers.protocol import Regularizer
-from ..result import Step
+from ..core.result import Step
+from ..priors.protocol import Penalty
+from ..projectors.protocol import Operator
 from ..runtime.device import Array, dot, namespace
 
 _AIR = 10.0  # the least RMS that a step is measured against, so that a slice of air ends too
@@ -23,7 +23,7 @@ class Problem:
     operator: Operator
     sinogram: Array
     weights: Array
-    regularizer: Regularizer
+    penalty: Penalty
     lower: Array = 0.0
     upper: Array = math.inf
 

@@ -29,7 +29,7 @@ class FastSolver(Solver):
         t = (1 + math.sqrt(1 + 4 * self._t**2)) / 2
         x = problem.clip(self.image + (self._t - 1) / t * (self.image - self._previous))
         misfit, data_gradient = problem.misfit(x)
-        penalty, gradient = problem.regularizer.update(x)
+        penalty, gradient = problem.penalty.update(x)
         gradient, cost = gradient + data_gradient, misfit + penalty
 
         # Pixels pressed against a bound keep out of the preconditioner, which would mix them in.
@@ -48,7 +48,7 @@ class FastSolver(Solver):
         problem = self.problem
         projected = problem.operator.forward(step)
         curvature = dot(problem.weights * projected, projected)
-        curvature += dot(problem.regularizer.curvature * step, step)
+        curvature += dot(problem.penalty.curvature * step, step)
         best = -dot(gradient, step) / curvature if curvature > 0 else 1.0
         if best < 0.9:
             self._precondition.back_off(1.5)

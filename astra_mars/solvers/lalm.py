@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from ..operators.protocol import majorizer
+from ..projectors.protocol import majorizer
 from ..runtime.device import Array, dot, namespace
 from .base import Problem, Solver, reciprocal
 
@@ -20,7 +20,7 @@ class RelaxedLalm:
 
     def step(self, misfit: Callable[[Array], tuple[float, Array]]) -> Array:
         x, g, h, rho, d_a = self._x, self._g, self._h, self._rho, self._d_a
-        penalty = self._problem.regularizer
+        penalty = self._problem.penalty
         s = rho * (d_a * x - h) + (1 - rho) * g
         x = x - (s + penalty.gradient(x)) * reciprocal(rho * d_a + penalty.curvature)
         x = self._problem.clip(x)
@@ -49,7 +49,7 @@ class AlternatingLalm(Solver):
         lalm = RelaxedLalm(self.problem, self._d_a, self.image, self._last[1])
         for _ in range(INNER):
             self.image = lalm.step(self._misfit)
-        return self._last[0] + self.problem.regularizer.update(self.image)[0]
+        return self._last[0] + self.problem.penalty.update(self.image)[0]
 
 
 class SubsetLalm(Solver):
@@ -62,7 +62,7 @@ class SubsetLalm(Solver):
         for chosen, operator in problem.operator.subsets(max(1, min(6, views // 96))):
             sinogram = xp.take(problem.sinogram, xp.asarray(chosen), axis=0)
             weights = xp.take(problem.weights, xp.asarray(chosen), axis=0) * (views / len(chosen))
-            self._parts.append(Problem(operator, sinogram, weights, problem.regularizer))
+            self._parts.append(Problem(operator, sinogram, weights, problem.penalty))
         d_a = majorizer(problem.operator, problem.weights)
         self._lalm = RelaxedLalm(problem, d_a, self.image, self._parts[-1].misfit(self.image)[1])
 
@@ -71,5 +71,5 @@ class SubsetLalm(Solver):
         for part in self._parts:
             self.image = self._lalm.step(part.misfit)
         residual = problem.operator.forward(self.image) - problem.sinogram
-        penalty, _ = problem.regularizer.update(self.image)
+        penalty, _ = problem.penalty.update(self.image)
         return dot(problem.weights * residual, residual) / 2 + penalty

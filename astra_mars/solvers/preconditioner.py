@@ -13,7 +13,7 @@ import math
 import numpy as np
 import scipy.fft
 
-from ..operators.protocol import majorizer
+from ..projectors.protocol import majorizer
 from ..runtime.device import Array, namespace
 from .base import Problem, reciprocal
 
@@ -27,7 +27,7 @@ class Preconditioner:
     def __init__(self, problem: Problem) -> None:
         operator, weights = problem.operator, problem.weights
         xp, self._size = namespace(weights), operator.size
-        self._d_a, self._d_r = majorizer(operator, weights), problem.regularizer.curvature
+        self._d_a, self._d_r = majorizer(operator, weights), problem.penalty.curvature
         self.diagonal = reciprocal(self._d_a + self._d_r)
         self._local = operator.adjoint(weights)
         self._views = operator.shape[0]

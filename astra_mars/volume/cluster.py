@@ -15,10 +15,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
-from ..batching import Batcher
-from ..engine import Engine
+from ..core.geometry import Geometry
 from ..errors import InputError, MarsError
-from ..geometry import Geometry
+from ..pipeline.blocks import Batcher
+from ..pipeline.plan import Engine
 from ..version import __version__
 from .local import Outcome, Task, solve
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..batching import Batcher, batches
-from ..scan import Scan
+from ..core.scan import Scan
+from ..pipeline.blocks import Batcher, batches
 
 
 class Task(NamedTuple):

@@ -7,21 +7,21 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import stacks
-from ..batching import Batcher
-from ..engine import Engine, Options
+from ..core.geometry import Geometry
+from ..core.options import SET_UP, Settings
+from ..core.scan import Scan
 from ..errors import Cancelled, InputError
-from ..geometry import Geometry
 from ..io.images.labelled import SOFTWARE, Labelled, Window
 from ..io.images.save import check_display, check_image_output
 from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import PRETRAINED, load_model
+from ..pipeline import stacks
+from ..pipeline.blocks import Batcher
+from ..pipeline.plan import Engine, Options
 from ..preprocess.mistakes import check_readings
 from ..runtime.files import PathLike
-from ..scan import Scan
-from ..settings import SET_UP, Settings
-from . import plan
+from . import keys as plan
 from .checkpoint import Checkpoint, claim
 from .cluster import Cluster, connect
 from .local import Outcome, Task, solve

@@ -6,15 +6,16 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from .. import checks, stacks
-from ..astra_dicts import flatten
-from ..engine import Options
+from .. import checks
+from ..core.astra_dicts import flatten
+from ..core.options import Settings
+from ..core.scan import Scan
 from ..errors import InputError
 from ..io.scans import Stack, open_scan
 from ..io.scans.options import OPTIONS
-from ..scan import Scan
-from ..settings import Settings
-from . import plan
+from ..pipeline import stacks
+from ..pipeline.plan import Options
+from . import keys as plan
 from .local import Task
 
 log = logging.getLogger(__name__)

@@ -52,9 +52,9 @@ def report(study: Study) -> None:
     forward = timed("forward projection", lambda: problem.operator.forward(image))
     adjoint = timed("back projection", lambda: problem.operator.adjoint(problem.sinogram))
     rows = [timed("`A'W(Ax - y)`", lambda: problem.misfit(image))]
-    rows.append(timed("code sweep", lambda: problem.regularizer.update(image)))
+    rows.append(timed("code sweep", lambda: problem.penalty.update(image)))
     lifted = image + 1  # so that no patch is skipped as air
-    sweep = timed("code sweep, with no air to skip", lambda: problem.regularizer.update(lifted))
+    sweep = timed("code sweep, with no air to skip", lambda: problem.penalty.update(lifted))
     stages = _profile(lambda: am.reconstruct(case.scan, device="cpu"))
 
     # BLAS comes last, as its threads spin for a while afterwards.

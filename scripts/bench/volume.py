@@ -19,8 +19,8 @@ from skimage.data import shepp_logan_phantom
 from skimage.transform import resize, rotate
 
 import astra_mars as am
+from astra_mars.core.scan import WATER
 from astra_mars.io.scans import Stack, open_scan
-from astra_mars.scan import WATER
 
 from .apart import run_python
 from .study import Row, Study, table

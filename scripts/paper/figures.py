@@ -4,7 +4,7 @@ import numpy as np
 
 import astra_mars as am
 from astra_mars import plots
-from astra_mars.scan import WATER
+from astra_mars.core.scan import WATER
 
 from .published import MODELS
 from .study import Study

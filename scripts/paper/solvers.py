@@ -6,8 +6,8 @@ import numpy as np
 from common import markdown_table, say, write_report
 from matplotlib.figure import Figure
 
-from astra_mars.result import Step
-from astra_mars.watch import Watch
+from astra_mars.core.result import Step
+from astra_mars.pipeline.watch import Watch
 
 from .study import QUICK_ITERATIONS, Study
 
@@ -62,7 +62,7 @@ def _trace(study: Study, solver: str, start: str, coded: bool) -> dict[str, list
     run = study.begin(MODEL, iterations=QUICK_ITERATIONS if study.quick else None, **options)
     if coded and solver == "lalm":  # the fast solver codes its start anyway
         inner = run._prepared()
-        inner.problem.regularizer.update(inner.image)
+        inner.problem.penalty.update(inner.image)
     run.finish(Watch(record))
     return trace
 

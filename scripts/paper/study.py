@@ -8,7 +8,7 @@ import numpy as np
 from common import Case, astra_pair_seconds, say
 
 import astra_mars as am
-from astra_mars.run import Run
+from astra_mars.pipeline.run import Run
 
 from . import published
 

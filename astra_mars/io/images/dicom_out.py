@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...core.result import to_hu
 from ...errors import InputError
-from ...result import to_hu
 from ...runtime.files import atomic
 from .labelled import SOFTWARE, Labelled, to_json
 from .png import auto_window

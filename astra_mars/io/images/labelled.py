@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...geometry import Geometry
-from ...result import Step
+from ...core.geometry import Geometry
+from ...core.result import Step
 from ...version import __version__
 
 SOFTWARE = f"astra-mars {__version__}"

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ... import checks
+from ...core.scan import WATER
 from ...errors import InputError, MarsWarning
 from ...runtime.files import PathLike
-from ...scan import WATER
 from ..arrays import natural_key
 from ..arrays.lazy import reading
 from . import dicom_in, units

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...result import to_hu
+from ...core.result import to_hu
 from .labelled import SOFTWARE, Labelled, Window
 from .units import typical
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ... import checks
+from ...core.result import Reconstruction
 from ...errors import InputError
-from ...result import Reconstruction
 from ...runtime.files import PathLike, atomic
 from ..outputs import check_output
 from . import dicom_out, hdf5, npy, png, tiff

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.geometry import MAX_SIDE
 from ...errors import InputError
-from ...geometry import MAX_SIDE
 
 
 class NotAnImage(InputError):

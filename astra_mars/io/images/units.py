@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...result import from_hu
+from ...core.result import from_hu
 
 UNITS = {
     "hu": "HU",

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ... import checks
+from ...core.geometry import looks_like_degrees
 from ...errors import InputError, MarsWarning
-from ...geometry import looks_like_degrees
 from ..arrays import format_of, read_array
 from ..arrays.text import read_table
 from .units import angle_unit

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ... import checks
+from ...core.scan import FORMAT_VERSION
 from ...errors import InputError
-from ...scan import FORMAT_VERSION
 from ..arrays import Lazy, hdf5, main_array
 from .options import ARRAYS, GEOMETRY, small
 from .recording import Recording

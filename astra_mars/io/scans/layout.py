@@ -4,8 +4,8 @@ import logging
 import math
 import warnings
 
+from ...core.geometry import MAX_CHANNELS, MAX_RAYS
 from ...errors import InputError, MarsWarning
-from ...geometry import MAX_CHANNELS, MAX_RAYS
 from ...preprocess.mistakes import looks_transposed
 from ..arrays import Lazy
 from .angles import MAX_VIEWS

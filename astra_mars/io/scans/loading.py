@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.scan import Scan
 from ...errors import MarsWarning
 from ...runtime.files import PathLike
-from ...scan import Scan
 from ..arrays.lazy import check_bytes
 from .opening import open_scan
 from .stack import NoReadings

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ... import checks
+from ...core.geometry import Geometry
 from ...errors import InputError
-from ...geometry import Geometry
 from ..arrays import Lazy
 from ..arrays.text import read_text
 from .angles import is_range

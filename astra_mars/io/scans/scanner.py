@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ... import checks
+from ...core.geometry import BEAMS, MAX_SIDE, Geometry
+from ...core.scan import Scan
 from ...errors import InputError, MarsWarning
-from ...geometry import BEAMS, MAX_SIDE, Geometry
 from ...preprocess.axis import coverage, find_axis
-from ...scan import Scan
 from .angles import FORMS
 from .options import GEOMETRY
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ... import checks
+from ...core.geometry import MAX_RAYS
 from ...errors import InputError
-from ...geometry import MAX_RAYS
 from ...preprocess.correction import RawSlice
 from ...preprocess.flats import average
 from ..arrays import Lazy, main_array, open_arrays

@@ -9,12 +9,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
+from ...core.geometry import Geometry
+from ...core.scan import Scan
 from ...errors import InputError, MarsWarning
-from ...geometry import Geometry
 from ...preprocess.air import median
 from ...preprocess.axis import coverage
 from ...preprocess.correction import Correction
-from ...scan import Scan
 from .slices import Slices
 
 log = logging.getLogger(__name__)

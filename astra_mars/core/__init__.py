@@ -1,0 +1,1 @@
+"""Frozen, checked values: options, geometries, scans and results."""

@@ -1,0 +1,92 @@
+"""The job of making a low-dose scan from an image."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..core.geometry import Geometry
+from ..core.scan import WATER, Scan
+from ..errors import InputError, MarsWarning
+from ..projectors import make_operator
+from ..projectors.rays import has_strip
+
+# The paper's two scanners, in mm: views, channels, pitch, offset, source to axis and to detector.
+SCANNERS = {
+    "mayo": (1152, 736, 1.2858, 0.0, 595.0, 1085.6),
+    "ge": (984, 888, 1.0239, -1.25, 541.0, 949.075),
+}
+_OPAQUE = 25  # a line integral that leaves one photon in 1e11
+
+
+def simulate(
+    image: Any,
+    geometry: Geometry | str = "mayo",
+    *,
+    pixel: float | None = None,
+    incident: Any = 1e4,
+    electronic_sigma: float = 5.0,
+    seed: int = 0,
+) -> Scan:
+    """A scan with `counts = Poisson(incident exp(-A image)) + Normal(0, electronic_sigma^2)`.
+
+    Args:
+        image: attenuation per unit length.
+        geometry: or the name of a preset, which takes its grid from `image` and `pixel` (mm).
+    """
+    image = checks.array("image", image)
+    if image.ndim != 2:
+        raise InputError(f"image: expected a 2D array, got shape {image.shape}")
+    if not isinstance(geometry, Geometry):
+        geometry = preset(checks.choice("geometry", geometry, SCANNERS), image.shape, pixel)
+    if pixel is not None and not np.isclose(checks.number("pixel", pixel), geometry.pixel):
+        raise InputError(f"pixel: expected the geometry's {geometry.pixel:g} or none, got {pixel}")
+    image = checks.image("image", image, geometry.size)
+    if image.min() < -WATER and -image.min() > image.max() / 30:
+        raise InputError(
+            f"image: expected attenuation, got values down to {image.min():g}, which look like HU; "
+            f"convert them with {WATER} * (1 + hu / 1000)"
+        )
+    blank = Scan(
+        geometry, np.zeros(geometry.shape), incident=incident, electronic_sigma=electronic_sigma
+    )
+    checks.number("incident", np.max(blank.incident), high=1e15)
+    random = np.random.default_rng(checks.integer("seed", seed, 0))
+    integrals = _project(image, geometry).clip(0)
+    if (crossing := integrals[integrals > 0]).size and np.median(crossing) > _OPAQUE:
+        warnings.warn(
+            f"image: almost no photons get through; expected attenuation per unit length, with "
+            f"water near {WATER} per mm, got values up to {image.max():g}",
+            MarsWarning,
+            stacklevel=2,
+        )
+    counts = random.poisson(blank.incident.clip(0) * np.exp(-integrals, dtype=np.float64))
+    counts = counts + random.normal(0, blank.electronic_sigma, counts.shape)
+    return blank.replace(sinogram=None, counts=counts)
+
+
+def _project(image: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Not by the kernel that reconstruction uses, where there is another: that would flatter it."""
+    if not has_strip(geometry):
+        return make_operator(geometry, "astra").forward(image)
+    rays = None if geometry.beam == "fan-curved" else 1
+    return make_operator(geometry, "astra", kernel="strip", rays=rays).forward(image)
+
+
+def preset(name: str, size: Any, pixel: float | None) -> Geometry:
+    """One of `SCANNERS`, round an image of `size` pixels that are `pixel` mm wide."""
+    if pixel is None:
+        raise InputError("pixel: a preset scanner needs the width of a pixel in mm, got none")
+    views, channels, pitch, offset, near, far = SCANNERS[name]
+    return Geometry(
+        beam="fan-curved",
+        angles=3 * np.pi / 2 - 2 * np.pi * np.arange(views) / views,
+        channels=channels,
+        pitch=pitch,
+        offset=offset,
+        source_to_axis=near,
+        source_to_detector=far,
+        size=size,
+        pixel=pixel,
+    )

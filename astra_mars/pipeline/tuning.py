@@ -1,0 +1,150 @@
+"""The automatic settings, and the paper's. `docs/method.md` gives the reasons.
+
+The solvers work in the paper's units. The intensity scale is 1000 and lengths are in pixels. A
+weight is `WEIGHT` over a variance, which makes it a photon count for millimetre pixels of water.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import checks
+from ..core.geometry import Geometry
+from ..core.options import Settings
+from ..core.result import Step
+from ..errors import InputError
+from ..model import Model
+from ..model.recipe import Recipe
+from ..runtime.device import Array, namespace
+
+DEFAULT_MODEL = "mars3-tuned"
+WEIGHT = 5e4**2
+CERTAINTY = 235.0  # sqrt(A'w) inside a patient at the paper's dose
+
+PAPER_CUTOFF = 0.8
+PAPER_START = 0.4, 30  # FBP's cutoff, and the iterations of EP that follow it
+PAPER_EP_BETA, EP_DELTA = 2**15.5, 20.0
+PAPER_RECIPES = {  # for the Mayo scans, by depth
+    1: Recipe(2.5e4, [30]),
+    2: Recipe(1.8e4, [30, 10]),
+    3: Recipe(1.8e4, [30, 12, 10]),
+    5: Recipe(1.6e4, [30, 20, 10, 7, 5]),
+    7: Recipe(3.5e4, [20, 17, 14, 11, 7, 4, 1]),
+}
+EP_BETA = 3e5
+FLATTEN_BETA, FLATTEN_DELTA = 6e4, 10.0  # the weak EP term beside MARS
+_LEAST_CERTAINTY = 0.15  # with a weaker penalty, fitting the noise would be worth the codes' price
+_TOLERANCE, _PAPER_TOLERANCE = 5.5e-4, 2.5e-4
+
+
+def choose(settings: Settings, model: Model | None) -> Settings:
+    """Fill in the model's name, beta, gamma and FBP's cutoff."""
+    if settings.method == "fbp":
+        return settings.replace(cutoff=settings.cutoff or PAPER_CUTOFF)
+    if model is None:
+        beta = PAPER_EP_BETA if settings.paper else EP_BETA
+        return settings.replace(beta=beta if settings.beta is None else settings.beta)
+    recipe = _base_recipe(settings, model)
+    return settings.replace(model=model_name(settings), beta=recipe.beta, gamma=recipe.gamma)
+
+
+def model_name(settings: Settings) -> str | Model:
+    """The model that was asked for, or the default one."""
+    default = "st" if settings.method == "st" else "mars5" if settings.paper else DEFAULT_MODEL
+    return settings.model or default
+
+
+def _base_recipe(settings: Settings, model: Model) -> Recipe:
+    if not settings.paper:
+        recipe = model.recipe or _generic_recipe(model.layers, model.patch)
+    elif model.layers in PAPER_RECIPES or None not in (settings.beta, settings.gamma):
+        recipe = PAPER_RECIPES.get(model.layers, Recipe(0, [0] * model.layers))
+    else:
+        raise InputError(
+            f"the paper has no parameters for {model.layers} layers; give beta and gamma"
+        )
+    beta = recipe.beta if settings.beta is None else settings.beta
+    gamma = recipe.gamma if settings.gamma is None else settings.gamma
+    return dataclasses.replace(
+        recipe, beta=beta, gamma=checks.per_layer("gamma", gamma, model.layers)
+    )
+
+
+def _generic_recipe(layers: int, patch: int) -> Recipe:
+    """For transforms that came from Algorithm 1."""
+    levels = np.linspace(25, max(18, 30 - 5 * layers), layers)
+    beta = 1.9e4 / layers * (8 / patch) ** 2
+    return Recipe(beta, levels * np.sqrt(np.arange(layers, 0, -1)), ramp=1.25)
+
+
+def recipe(settings: Settings, model: Model, geometry: Geometry) -> Recipe:
+    """The recipe at the chosen strength, for this many views."""
+    base, gain = _base_recipe(settings, model), 2**settings.strength
+    if settings.paper:
+        return dataclasses.replace(base, beta=base.beta * gain)
+    # A weaker penalty lets more noise through. The thresholds rise to stay above it, or the codes
+    # would take it for structure. Few views need a firmer hold, and a threshold with less bias.
+    sparse = undersampling(geometry)
+    return dataclasses.replace(
+        base,
+        beta=base.beta * gain * sparse**0.25,
+        gamma=np.multiply(base.gamma, min(gain, 1) ** -0.5 * sparse**0.07),
+        ramp=np.multiply(base.ramp, sparse**-1.5),
+        profile=base.profile * _spare_slopes(model),
+    )
+
+
+def _spare_slopes(model: Model) -> np.ndarray:
+    """A factor for each filter's threshold. A faint lesion is made of the patch's mean and its two
+    slopes, and would lose its contrast under the full threshold."""
+    filters = model.transforms[0].reshape(-1, model.patch, model.patch)
+    roughness = sum(np.sum(np.diff(filters, axis=axis) ** 2, (1, 2)) for axis in (1, 2))
+    factors = np.ones(model.transforms.shape[:2])
+    factors[0, np.argsort(roughness)[:3]] = 0.25
+    return factors
+
+
+def undersampling(geometry: Geometry) -> float:
+    """The image's width over the number of directions that it is seen from; at least 1."""
+    period = 2 * np.pi if geometry.is_fan else np.pi  # a fan's opposite views hold other lines
+    directions = len(np.unique(np.round(geometry.angles % period / period, 5) % 1))
+    seen = geometry.channels * geometry.pitch / geometry.magnification / geometry.pixel
+    return max(1.0, min(max(geometry.size), seen) / directions)
+
+
+def certainty(back_projected_weights: Array) -> Array:
+    """k: about the inverse of the noise at each pixel. It weighs the penalty there."""
+    xp = namespace(back_projected_weights)
+    return xp.sqrt(xp.maximum(back_projected_weights, 0.0) / CERTAINTY**2 + _LEAST_CERTAINTY**2)
+
+
+def threshold_levels(k: Array, geometry: Geometry) -> Array:
+    """Thresholds follow the noise, though slowly. Streaks are alike everywhere, so with few views
+    they hardly follow it at all."""
+    return namespace(k).minimum(k, 30.0) ** (-0.1 / undersampling(geometry))
+
+
+def start_cutoff(geometry: Geometry, integrals: np.ndarray, weights: np.ndarray) -> float:
+    """For the FBP that starts a run: smooth enough that no noise or streak passes for an edge."""
+    through = np.maximum(integrals, 0) * (weights > 0) + 1e-30
+    typical = np.exp(np.average(np.log(weights + 1e-30), weights=through))
+    width = geometry.pitch / geometry.magnification / geometry.pixel
+    k = math.sqrt(geometry.views * typical / width) / CERTAINTY
+    return width * float(np.clip(0.27 * k**0.4, 0.02, 1 / undersampling(geometry)))
+
+
+def most_iterations(settings: Settings) -> int:
+    if settings.solver == "lalm":
+        return 100 if settings.method == "ep" else 1500
+    return 150
+
+
+def converged(settings: Settings, geometry: Geometry, history: Sequence[Step]) -> bool:
+    """Whether the last steps were small. Momentum needs some time to gather pace, and what few
+    views leave undetermined fills in slowly."""
+    if settings.solver == "lalm" or len(history) < 15:
+        return False
+    tolerance = _PAPER_TOLERANCE if settings.paper else _TOLERANCE / undersampling(geometry) ** 0.6
+    return max(step.change for step in history[-2:]) < tolerance

@@ -1,0 +1,32 @@
+"""What a solver asks of a penalty."""
+
+from typing import Protocol
+
+from ..runtime.device import Array
+
+
+class Penalty(Protocol):
+    """A penalty, with beta included. It may hold hidden variables, such as codes."""
+
+    curvature: Array  # D_R: a diagonal that majorizes the Hessian while the hidden variables stand
+
+    def update(self, image: Array) -> tuple[float, Array]:
+        """Fit the hidden variables to `image`; return the penalty there and its gradient."""
+
+    def gradient(self, image: Array) -> Array:
+        """The gradient, with the hidden variables as they stand."""
+
+
+class Sum:
+    """Several penalties as one."""
+
+    def __init__(self, *parts: Penalty) -> None:
+        self._parts = parts
+        self.curvature = sum(part.curvature for part in parts)
+
+    def update(self, image: Array) -> tuple[float, Array]:
+        values, gradients = zip(*(part.update(image) for part in self._parts), strict=True)
+        return sum(values), sum(gradients)
+
+    def gradient(self, image: Array) -> Array:
+        return sum(part.gradient(image) for part in self._parts)

@@ -1,0 +1,187 @@
+"""Filtered back projection for every beam.
+
+Each view is smoothed, weighted, and moved to a *virtual detector*: flat, through the axis, square
+to the central ray and centred on it. ASTRA's FBP then serves where it exists, which is any circular
+scan on a GPU and parallel beams on the CPU. A pixel-driven kernel serves elsewhere.
+"""
+
+import math
+from typing import Any
+
+import astra
+import numpy as np
+import scipy.fft
+
+from ..core.geometry import Geometry
+from ..core.vectors import cross
+from ..runtime.device import Device
+from ..runtime.jit import kernel
+from ..runtime.threads import Workers
+from .rays import Rays, owned
+from .redundancy import ray_weights
+
+_ROWS = 32  # of the image, for one task
+
+
+class FBP:
+    """The tables for one geometry. Lengths inside are in pixels."""
+
+    def __init__(self, geometry: Geometry, workers: Workers) -> None:
+        self._geometry, self._workers = geometry, workers
+        vectors = geometry.view_vectors() / geometry.pixel
+        distance = np.hypot(*vectors[:, :2].T)
+        self._out = vectors[:, :2] / distance[:, None]  # from the axis towards the source
+        self._angles = np.arctan2(self._out[:, 0], -self._out[:, 1])
+        self._nearness = 1 / distance if geometry.is_fan else np.zeros(geometry.views)
+        self._pitch = geometry.pitch / geometry.magnification / geometry.pixel
+        # Both sides reach as far as the longer, and filtered views are needed out to the corners.
+        corner = (math.hypot(*geometry.extent) / 2 + math.hypot(*geometry.centre)) / geometry.pixel
+        corner /= math.sqrt(max(0.25, 1 - (corner * self._nearness.max()) ** 2))
+        half = min(math.ceil(corner / self._pitch) + 2, 2 * geometry.channels)
+        half = max(half, math.ceil(self._longer_side(vectors) + 0.2 * geometry.channels))
+        self._cells = 2 * half + geometry.channels % 2
+        cells = (np.arange(self._cells) - (self._cells - 1) / 2) * self._pitch
+
+        distinct = slice(None) if geometry.vectors is not None else slice(1)  # else all are alike
+        fan = np.arctan(cells * self._nearness[distinct, None])
+        self._channel = self._channels_at(cells, fan, vectors[distinct], self._out[distinct])
+        inside = np.minimum(self._channel + 0.5, geometry.channels - 0.5 - self._channel)
+        overlap = 2 * np.maximum(inside[:, half : half + 1], 1)
+        reach = np.stack([inside, inside[:, ::-1]], 1) / overlap.clip(max=half / 8)[:, None]
+        weights = ray_weights(self._angles, fan, reach) * np.cos(fan)
+        self._weights = weights.astype(np.float32)
+
+    def _longer_side(self, vectors: np.ndarray) -> float:
+        """How many virtual cells the real detector reaches from the axis."""
+        geometry = self._geometry
+        axis = self._channels_at(np.zeros(1), np.zeros(1), vectors, self._out)
+        shift = min(np.abs(axis - (geometry.channels - 1) / 2).max(), geometry.channels)
+        side = geometry.channels / 2 + round(shift, 6)
+        if geometry.beam == "fan-curved":
+            radius = geometry.distances[1] / geometry.pitch
+            return radius * math.tan(side / radius)
+        return side
+
+    def _channels_at(
+        self, cells: np.ndarray, fan: np.ndarray, vectors: np.ndarray, out: np.ndarray
+    ) -> np.ndarray:
+        """Where the ray through each virtual cell meets the real detector, in channels."""
+        geometry = self._geometry
+        if geometry.beam == "fan-curved":
+            along = fan * geometry.distances[1] / geometry.pitch - geometry.offset
+        else:
+            first, middle, step = (vectors[:, None, k : k + 2] for k in (0, 2, 4))
+            points = cells[:, None] * (out[:, None, ::-1] * [-1, 1])
+            ray = points - first if geometry.is_fan else first
+            along = cross(points - middle, ray) / cross(step, ray)
+        return along + (geometry.channels - 1) / 2
+
+    def __call__(
+        self, sinogram: np.ndarray, cutoff: float, device: Device | None = None
+    ) -> np.ndarray:
+        """The image, with a Hann window that reaches zero at `cutoff` times Nyquist.
+
+        With no `device` the kernel here does the work, as it is the quickest on a CPU.
+        """
+        geometry = self._geometry
+        virtual = self._weights * _resample(_smooth(sinogram, cutoff), self._channel)
+        on_gpu = device is not None and device.gpu is not None
+        circular = np.ptp(self._nearness) <= 1e-5 * self._nearness.max()
+        centred = not any(geometry.centre)  # FBP_CUDA wants a fan aimed at the image's middle
+        offered = geometry.aspect == 1 and (
+            not geometry.is_fan or (on_gpu and circular and centred)
+        )
+        if device is None or not offered:
+            image = self._back_project(_ramp_filter(virtual) / np.float32(self._pitch))
+        else:
+            with device.use():
+                image = self._by_astra(virtual * np.float32(geometry.views / np.pi), device.gpu)
+        return image / np.float32(geometry.pixel)
+
+    def _by_astra(self, virtual: np.ndarray, gpu: int | None) -> np.ndarray:
+        grid = Rays(self._geometry, rays=1).volume_geometry()
+        if self._geometry.is_fan:
+            near = 1 / self._nearness[0]  # a detector twice as far keeps ASTRA's distances positive
+            cells = (np.arange(self._cells) - (self._cells - 1) / 2) * self._pitch
+            virtual = virtual * np.hypot(1, cells / near)  # FBP_CUDA weights by the cosine itself
+            rays = astra.create_proj_geom(
+                "fanflat", 2 * self._pitch, self._cells, self._angles, near, near
+            )
+        else:
+            rays = astra.create_proj_geom("parallel", self._pitch, self._cells, self._angles)
+        with (
+            owned(astra.data2d, astra.data2d.create("-sino", rays, virtual)) as sinogram,
+            owned(astra.data2d, astra.data2d.create("-vol", grid, 0)) as image,
+        ):
+            config = {"ProjectionDataId": sinogram, "ReconstructionDataId": image}
+            if gpu is None:
+                with owned(astra.projector, astra.create_projector("strip", rays, grid)) as strip:
+                    _run({"type": "FBP", "ProjectorId": strip, **config})
+            else:
+                _run({"type": "FBP_CUDA", "options": {"GPUindex": gpu}, **config})
+            return astra.data2d.get(image)
+
+    def _back_project(self, filtered: np.ndarray) -> np.ndarray:
+        geometry = self._geometry
+        x, y = ((along / geometry.pixel).astype(np.float32) for along in geometry.pixel_centres())
+        across = self._out[:, ::-1] * [-1, 1] / self._pitch
+        views = np.hstack([across, self._out * self._nearness[:, None]]).astype(np.float32)
+        bands = (y[row : row + _ROWS] for row in range(0, len(y), _ROWS))
+        return np.vstack(self._workers.map(lambda band: _smear(filtered, views, x, band), bands))
+
+
+def _run(config: dict[str, Any]) -> None:
+    with owned(astra.algorithm, astra.algorithm.create(config)) as algorithm:
+        astra.algorithm.run(algorithm)
+
+
+def _smooth(sinogram: np.ndarray, cutoff: float) -> np.ndarray:
+    """The Hann window, along each view, with mirrored ends."""
+    fraction = np.arange(sinogram.shape[1], dtype=np.float32) / sinogram.shape[1] / cutoff
+    window = np.cos(np.pi / 2 * np.minimum(fraction, 1)) ** 2
+    return scipy.fft.idct(scipy.fft.dct(sinogram.astype(np.float32)) * window)
+
+
+def _resample(sinogram: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Each view at fractional channels, by Catmull-Rom interpolation."""
+    below = np.floor(at)
+    t = (at - below).astype(np.float32)
+    u = 1 - t
+    taps = -t * u * u / 2, 1 + t * t * (1.5 * t - 2.5), 1 + u * u * (1.5 * u - 2.5), -u * t * t / 2
+    result = np.zeros((len(sinogram), at.shape[1]), np.float32)
+    for shift, tap in enumerate(taps, -1):
+        index = np.clip(below + shift, 0, sinogram.shape[1] - 1).astype(np.intp)
+        result += tap * np.take_along_axis(sinogram, index, 1)
+    return result
+
+
+def _ramp_filter(sinogram: np.ndarray) -> np.ndarray:
+    """Convolve with the band-limited ramp, sampled in space so that the mean comes out right."""
+    cells = sinogram.shape[1]
+    length = 2 * scipy.fft.next_fast_len(cells, real=True)
+    lag = np.minimum(np.arange(length), length - np.arange(length))
+    ramp = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2
+    ramp[0] = 1 / 4
+    spectrum = scipy.fft.rfft(sinogram, length) * scipy.fft.rfft(ramp).real.astype(np.float32)
+    return np.ascontiguousarray(scipy.fft.irfft(spectrum, length)[:, :cells])
+
+
+@kernel
+def _smear(filtered: Any, views: Any, x: Any, y: Any) -> Any:
+    """Sum each view's value at each pixel, over the squared relative distance from the source."""
+    image = np.zeros((len(y), len(x)), np.float32)
+    cell, part, gain = np.empty(len(x), np.uint32), np.empty_like(x), np.empty_like(x)
+    last, one = np.float32(filtered.shape[1] - 2), np.float32(1)
+    middle = np.float32((filtered.shape[1] - 1) / 2)
+    for view in range(len(views)):
+        ux, uy, sx, sy = views[view, 0], views[view, 1], views[view, 2], views[view, 3]
+        values = filtered[view]
+        for row in range(len(y)):
+            for k in range(len(x)):  # apart from the look-ups below, so that it vectorises
+                zoom = one / max(one - sx * x[k] - sy * y[row], np.float32(0.05))
+                at = min(max((ux * x[k] + uy * y[row]) * zoom + middle, np.float32(0)), last)
+                cell[k], part[k], gain[k] = np.int32(at), at - np.floor(at), zoom * zoom
+            for k in range(len(x)):
+                low, high = values[cell[k]], values[cell[k] + np.uint32(1)]
+                image[row, k] += gain[k] * (low + part[k] * (high - low))
+    return image

@@ -1,0 +1,1 @@
+"""ASTRA's matrix, stored for a few views and replayed for all."""

@@ -1,8 +1,0 @@
-"""Penalties for PWLS."""
-
-from .edge import EdgePreserving
-from .mars import Mars
-from .mars_kernel import CompiledMars
-from .protocol import Regularizer, Sum
-
-__all__ = ["CompiledMars", "EdgePreserving", "Mars", "Regularizer", "Sum"]

@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import ortho_group
+
+import astra_mars as am
+from astra_mars.model.layers import price, shrink
+from astra_mars.model.patches import extract, patch_grid
+from astra_mars.model.recipe import Recipe
+from astra_mars.priors import CompiledMars, EdgePreserving, Mars, mars_kernel
+from astra_mars.runtime.threads import Workers
+
+seeds = st.integers(0, 2**16)
+ramps = st.sampled_from([0.0, 0.3, 2.5])
+
+
+def penalty_parts(seed, size, layers, patch, ramp, dtype):
+    random = np.random.default_rng(seed)
+    transforms = [ortho_group.rvs(patch**2, random_state=random) for _ in range(layers)]
+    profile = random.uniform(0.5, 2, (layers, patch**2))
+    recipe = Recipe(3.0, random.uniform(20, 90, layers), ramp, profile)
+    maps = random.uniform(0.5, 2, (2, *patch_grid(size, patch))).astype(dtype)
+    return am.Model(np.array(transforms), recipe.gamma), recipe, *maps
+
+
+def picture(seed, size, dtype=np.float64):
+    image = np.random.default_rng(seed).normal(0, 50, size).astype(dtype)
+    image[: size[0] // 2, : size[1] // 2] = 0  # air, which the kernel skips
+    return image
+
+
+@given(seeds, st.integers(1, 4), st.sampled_from([2, 3, 8]), ramps, st.sampled_from([8, 16]))
+def test_the_kernel_equals_its_plain_twin(seed, layers, patch, ramp, width):
+    size = 37, 51
+    parts = penalty_parts(seed, size, layers, patch, ramp, np.float32)
+    with pytest.MonkeyPatch.context() as patched:
+        patched.setattr(mars_kernel, "native_width", lambda: width)
+        plain, compiled = Mars(*parts), CompiledMars(*parts, Workers(2))
+    for sweep in range(3):  # later sweeps use the stored codes
+        image = picture(seed + sweep, size, np.float32)
+        (value, gradient), (our_value, ours) = plain.update(image), compiled.update(image)
+        assert our_value == pytest.approx(value, rel=1e-4)
+        # Rounding may put a rare coefficient on the other side of a hard threshold.
+        error = np.quantile(np.abs(ours - gradient), 1.0 if ramp else 0.8)
+        assert error < 2e-4 * np.abs(gradient).max()
+
+
+@given(st.floats(-200, 200), st.floats(1, 80), st.integers(1, 7), ramps)
+def test_shrinking_minimises_the_misfit_plus_the_price(value, threshold, m, ramp):
+    def cost(codes):
+        paid = price(codes, threshold, m, ramp) if ramp else threshold**2 * (codes != 0)
+        return m * (value - codes) ** 2 + paid
+
+    best = shrink(np.array([value]), threshold / np.sqrt(m), ramp)
+    assert cost(best)[0] <= cost(np.append(np.linspace(-220, 220, 20001), 0)).min() + 1e-6
+    if not ramp:
+        assert price(best, threshold, m, 0.0)[0] == pytest.approx(threshold**2 * (best[0] != 0))
+
+
+@given(seeds, st.integers(1, 4), ramps)
+def test_the_mars_gradient_matches_finite_differences(seed, layers, ramp):
+    size = 9, 11
+    model, recipe, weights, _ = parts = penalty_parts(seed, size, layers, 3, ramp, float)
+    penalty, image = Mars(*parts), picture(seed, size)
+    penalty.update(image)
+
+    def misfit(x):
+        residual, total = extract(x, 3), 0.0
+        for transform, codes in zip(model.transforms, penalty._codes, strict=True):
+            residual = transform @ residual - codes
+            total += recipe.beta * np.sum(weights.ravel() * residual**2)
+        return total
+
+    elsewhere, direction = picture(seed + 1, size), np.random.default_rng(seed).normal(size=size)
+    for x in (image, elsewhere):
+        slope = (misfit(x + direction) - misfit(x - direction)) / 2
+        assert np.sum(penalty.gradient(x) * direction) == pytest.approx(slope, rel=1e-4, abs=0.1)
+
+
+@given(seeds, st.integers(1, 4), ramps)
+def test_a_sweep_never_raises_the_penalty(seed, layers, ramp):
+    penalty = Mars(*penalty_parts(seed, (12, 12), layers, 3, ramp, float))
+    values = np.array([penalty.update(picture(seed, (12, 12)))[0] for _ in range(5)])
+    assert (np.diff(values) <= 1e-6 * values[0]).all()
+
+
+@given(seeds)
+def test_ep_is_the_sum_over_pairs_with_a_true_gradient_and_majorizer(seed):
+    random, size, delta = np.random.default_rng(seed), (5, 6), 20.0
+    strengths, (image, step) = random.uniform(1, 4, size), random.normal(0, 40, (2, *size))
+    pairs = [(j, k) for j in np.ndindex(size) for k in np.ndindex(size) if j < k]
+
+    def literal(x):
+        return sum(
+            np.sqrt(strengths[j] * strengths[k])
+            / np.sum(np.subtract(j, k) ** 2)
+            * delta**2
+            * (np.hypot(1, (x[j] - x[k]) / delta) - 1)
+            for j, k in pairs
+            if np.abs(np.subtract(j, k)).max() == 1
+        )
+
+    penalty = EdgePreserving(strengths, delta)
+    value, gradient = penalty.update(image)
+    slope = (literal(image + 1e-5 * step) - literal(image - 1e-5 * step)) / 2e-5
+    assert value == pytest.approx(literal(image))
+    assert np.sum(gradient * step) == pytest.approx(slope, rel=1e-5, abs=1e-3)
+    assert literal(image + step) <= value + slope + np.sum(penalty.curvature * step**2) / 2
+
+
+def test_a_recipe_survives_the_model_file(tmp_path):
+    model, recipe, *_ = penalty_parts(0, (9, 9), 2, 3, 0.3, float)
+    am.Model(model.transforms, model.thresholds, recipe=recipe).save(tmp_path / "tuned.npz")
+    read = am.load_model(tmp_path / "tuned.npz").recipe
+    assert (read.beta, read.gamma, read.ramp) == (recipe.beta, recipe.gamma, recipe.ramp)
+    assert np.array_equal(read.profile, recipe.profile)
