@@ -5,6 +5,7 @@ import numpy as np
 import tifffile
 
 from astra_mars import Geometry
+from astra_mars.core.cone import FLAT
 
 # x, y and radius as shares of the field of view's radius; attenuation times that radius
 DISCS = [
@@ -53,7 +54,8 @@ def counts(sinogram, incident=1e4, sigma=0.0, seed=0):
 
 def keys(scan):
     """What our format holds for a scan."""
-    values = vars(scan) | vars(scan.geometry) | {"format_version": 1}
+    plane = {name: value for name, value in vars(scan.geometry).items() if name not in FLAT}
+    values = vars(scan) | plane | {"format_version": 1}
     return {k: v for k, v in values.items() if v is not None and k not in ("geometry", "channels")}
 
 

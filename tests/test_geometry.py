@@ -83,7 +83,7 @@ def test_any_radians_are_accepted(angles):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"beam": "cone"}, "one of parallel"),
+        ({"beam": "helix"}, "one of parallel"),
         ({"angles": np.arange(180)}, "degrees"),
         ({"angles": np.linspace(-30, 30, 41)}, "degrees"),
         ({"angles": 111.246 * np.arange(200)}, "degrees"),

@@ -51,7 +51,7 @@ def test_a_transposed_sinogram_is_known_by_its_look(tmp_path, views, incident):
 @pytest.mark.parametrize(
     ("changes", "options", "words"),
     [
-        ({"format_version": 2}, {}, "newer"),
+        ({"format_version": 3}, {}, "newer"),
         ({"angles": None, "pitch": None}, {}, "--angles.*--pitch"),
         ({"beam": None}, {}, "--beam"),
         ({"source_to_axis": None}, {}, "--source-to-axis"),

@@ -10,14 +10,18 @@ import numpy as np
 
 from .. import checks
 from ..errors import InputError
-from . import astra_dicts
+from . import astra_dicts, cone
 from .vectors import check_vectors
 
-BEAMS = ("parallel", "fan-flat", "fan-curved")
+BEAMS = ("parallel", "fan-flat", "fan-curved", "cone")
 MAX_SIDE = 16_384  # pixels
 MAX_CHANNELS = 65_536
 MAX_RAYS = 2**28  # readings in one slice
 
+_LENGTHS = (
+    *("pitch", "pixel", "source_to_axis", "source_to_detector", "centre", "vectors"),
+    *("row_pitch", "spacing", "elevation"),
+)
 _GOLDEN = (1 + math.sqrt(5)) / 2
 _GOLDEN_STEPS = np.pi * np.array([1, 2, 1 / _GOLDEN, 2 / _GOLDEN]) / _GOLDEN
 
@@ -37,21 +41,35 @@ def looks_like_degrees(angles: np.ndarray) -> bool:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Geometry:
-    """A 2D scanner and an image grid, with every length in one unit.
+    """A scanner and an image grid, with every length in one unit.
 
     Attributes:
-        beam: "parallel", "fan-flat" or "fan-curved" (an arc centred on the source).
+        beam: "parallel", "fan-flat", "fan-curved" (an arc centred on the source) or "cone"
+            (a flat panel on a circular orbit).
         angles: one for each view, in radians, as ASTRA has them.
         channels: detector cells in a view.
         pitch: width of a channel, at the detector.
-        size: the image's (rows, columns).
+        size: the image's (rows, columns). A cone beam may be given (slices, rows, columns),
+            which sets `slices`.
         pixel: width of a pixel.
         offset: channel k of n is centred at `(k - (n - 1) / 2 + offset) * pitch`.
-        source_to_axis, source_to_detector: for fan beams.
+        source_to_axis, source_to_detector: for fan and cone beams.
         centre: (x, y) of the image's middle, from the rotation axis.
         aspect: a pixel's height over its width.
         vectors: rows of an ASTRA `_vec` geometry. They place the rays when given, and the
             angles, pitch, offset and distances are then only nominal.
+
+    For cone beams alone:
+        rows: of the detector.
+        row_pitch: height of a row, at the detector; 0 means `pitch`.
+        row_offset: row j of m is centred at the height `(j - (m - 1) / 2 + row_offset) *
+            row_pitch` above the source's plane.
+        roll: radians that the panel is turned about its middle, from rising channels toward
+            rising rows.
+        slices: of the volume, rising with the height; 0 means all that the rows see at the axis.
+        spacing: between slices; 0 means `pixel`.
+        elevation: height of the volume's middle above the source's plane.
+        flipped: y rises with a slice's row, as in ASTRA's volumes, and does not fall as in images.
     """
 
     beam: str
@@ -66,8 +84,18 @@ class Geometry:
     centre: tuple[float, float] = (0.0, 0.0)
     aspect: float = 1.0
     vectors: np.ndarray | None = field(default=None, repr=False)
+    rows: int = 1
+    row_pitch: float = 0.0
+    row_offset: float = 0.0
+    roll: float = 0.0
+    slices: int = 0
+    spacing: float = 0.0
+    elevation: float = 0.0
+    flipped: bool = False
 
     def __post_init__(self) -> None:
+        if self.is_cone and (size := checks.array("size", self.size, np.float64).ravel()).size == 3:
+            checks.assign(self, slices=checks.integer("size", size[0]), size=size[1:])
         checks.assign(
             self,
             beam=checks.choice("beam", self.beam, BEAMS),
@@ -87,13 +115,16 @@ class Geometry:
             )
         if self.vectors is not None:
             checks.assign(self, vectors=check_vectors(self.vectors, self.is_fan))
-            if self.beam == "fan-curved" or len(self.vectors) != self.views:
-                raise InputError("vectors: expected a flat detector and one row for each angle")
+            if self.beam in ("fan-curved", "cone") or len(self.vectors) != self.views:
+                raise InputError(
+                    "vectors: expected a flat detector in 2D and one row for each angle"
+                )
         if self.is_fan:
             self._check_fan()
         else:
             checks.assign(self, source_to_axis=None, source_to_detector=None)
         self._check_field_of_view()
+        checks.assign(self, **cone.checked(self) if self.is_cone else cone.FLAT)
 
     def _check_fan(self) -> None:
         for name in ("source_to_axis", "source_to_detector"):
@@ -151,7 +182,12 @@ class Geometry:
 
     @property
     def is_fan(self) -> bool:
+        """Whether the rays come from a point, as a cone's do too."""
         return self.beam != "parallel"
+
+    @property
+    def is_cone(self) -> bool:
+        return isinstance(self.beam, str) and self.beam == "cone"
 
     @property
     def distances(self) -> tuple[float, float]:
@@ -184,6 +220,7 @@ class Geometry:
         """x for each column and y for each row."""
         down, across = (np.arange(n) - (n - 1) / 2 for n in self.size)
         x, y = self.centre
+        down = -down if self.flipped else down
         return x + across * self.pixel, y - down * self.pixel * self.aspect
 
     def ray_lines(self, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -202,14 +239,26 @@ class Geometry:
         """A copy with some values changed, checked anew."""
         return dataclasses.replace(self, **changes)
 
+    def plane(self) -> "Geometry":
+        """A cone's fan-flat geometry in the source's plane; any other beam as it is.
+
+        It leaves out a small roll, and its image is a slice or that slice's mirror image.
+        """
+        if not self.is_cone:
+            return self
+        plane = self.replace(beam="fan-flat")
+        if math.cos(self.roll) > 0:
+            return plane
+        x, y = self.centre  # an upside-down panel's channels run backwards, as in a mirror
+        return plane.replace(angles=np.pi - self.angles, offset=-self.offset, centre=(x, -y))
+
     def widened(self, margin: int) -> "Geometry":
         """With `margin` more pixels on each side of the image."""
         return self.replace(size=np.add(self.size, 2 * margin))
 
     def in_pixels(self) -> "Geometry":
         """The same geometry, with the width of a pixel as the unit of length."""
-        lengths = ("pitch", "pixel", "source_to_axis", "source_to_detector", "centre", "vectors")
-        given = {name: value for name in lengths if (value := getattr(self, name)) is not None}
+        given = {name: value for name in _LENGTHS if (value := getattr(self, name)) is not None}
         return self.replace(**{name: np.divide(v, self.pixel) for name, v in given.items()})
 
     def differences(self, other: "Geometry") -> list[str]:

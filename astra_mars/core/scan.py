@@ -13,17 +13,24 @@ from ..runtime.files import PathLike, atomic
 from .astra_dicts import flatten
 from .geometry import Geometry
 
-FORMAT_VERSION = 1  # of the file that `Scan.save` writes
+FORMAT_VERSION = 2  # the newest that `Scan.save` writes; only cone beams need it
 WATER = 0.02  # attenuation of water per mm, unless the user states another
 COUNT_FLOOR = 0.1  # the paper's floor under a reading before its logarithm is taken
 
 _ARRAYS = ("sinogram", "counts", "incident", "weights")
+_STORED = (*_ARRAYS, "electronic_sigma", "water")
+_STORED_GEOMETRY = (
+    *("beam", "angles", "pitch", "size", "pixel", "offset", "source_to_axis"),
+    *("source_to_detector", "centre", "aspect", "vectors"),
+)
+_STORED_CONE = ("row_pitch", "row_offset", "roll", "spacing", "elevation", "flipped")
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
     """Readings of one slice, (views, channels), or of a stack, (slices, views, channels).
 
+    A cone beam's are (rows, views, channels), and its `slices` are those detector rows.
     Give either `sinogram` or `counts`. A reading that is NaN, infinite or masked gets no weight.
 
     Attributes:
@@ -100,7 +107,7 @@ class Scan:
         return len(self.readings) if self.readings.ndim == 3 else 1
 
     def slice(self, index: int) -> "Scan":
-        """One slice of a stack."""
+        """One slice of a stack, or one detector row of a cone beam."""
         index = checks.integer("slice", index, 0, self.slices - 1)
         if self.readings.ndim == 2:
             return self
@@ -110,6 +117,14 @@ class Scan:
             if (values := getattr(self, name)) is not None and values.ndim == 3
         }
         return self.replace(**parts)
+
+    def check_whole(self) -> None:
+        """Refuse one row of a cone beam, which does not say which row it is."""
+        if self.geometry.is_cone and self.slices != self.geometry.rows:
+            raise InputError(
+                f"expected all {self.geometry.rows} detector rows of a cone beam, got one; its "
+                "slices are not independent, so choose them with `slices` in reconstruct_volume"
+            )
 
     def usable(self) -> np.ndarray:
         """Which readings carry any weight."""
@@ -135,19 +150,26 @@ class Scan:
 
     def save(self, path: PathLike) -> None:
         """Write the scan format of `docs/formats.md`, whole or not at all."""
-        values = {
-            item.name: getattr(part, item.name)
-            for part in (self, self.geometry)
-            for item in dataclasses.fields(part)
-            if item.name not in ("geometry", "channels")
-        }
+        geometry = self.geometry
+        values = {name: getattr(self, name) for name in _STORED}
+        values |= {name: getattr(geometry, name) for name in _STORED_GEOMETRY}
+        if geometry.is_cone:
+            self.check_whole()
+            values |= {name: getattr(geometry, name) for name in _STORED_CONE}
+            values["size"] = geometry.slices, *geometry.size
         arrays = {name: value for name, value in values.items() if value is not None}
         with atomic(path) as draft, open(draft, "wb") as file:
-            np.savez(file, format_version=FORMAT_VERSION, **arrays)
+            np.savez(file, format_version=2 if geometry.is_cone else 1, **arrays)
 
 
 def _readings(name: str, value: Any, geometry: Geometry) -> np.ndarray:
     readings = checks.array(name, value, finite=False)
+    whole = geometry.rows, *geometry.shape
+    if geometry.is_cone and readings.shape not in (whole, whole[1:], (1, *whole[1:])):
+        hint = "; transpose it" if sorted(readings.shape) == sorted(whole) else ""
+        raise InputError(
+            f"{name}: expected shape (rows, views, channels) = {whole}, got {readings.shape}{hint}"
+        )
     if readings.ndim not in (2, 3) or readings.shape[-2:] != geometry.shape or not readings.size:
         hint = "; it looks transposed" if readings.shape[:-3:-1] == geometry.shape else ""
         raise InputError(

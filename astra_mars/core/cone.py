@@ -1,0 +1,107 @@
+"""A cone beam's third dimension: the panel's rows and the volume's slices.
+
+On the panel, `across` and `up` are measured from where the central ray meets it, level and upright
+whatever the roll.
+"""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import checks
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from .geometry import Geometry
+
+MAX_ROWS = 16_384  # of the panel, and slices of the volume
+FLAT: dict[str, Any] = {  # the values that every other beam keeps
+    "rows": 1,
+    "row_pitch": 0.0,
+    "row_offset": 0.0,
+    "roll": 0.0,
+    "slices": 0,
+    "spacing": 0.0,
+    "elevation": 0.0,
+    "flipped": False,
+}
+
+
+def checked(geometry: "Geometry") -> dict[str, Any]:
+    """The values of `FLAT`, with the gaps filled. The plane's values are already checked."""
+    g = geometry
+    rows = checks.integer("rows", g.rows, 1, MAX_ROWS)
+    if rows == 1:
+        raise InputError("rows: a cone beam needs 2 or more detector rows; one row is fan-flat")
+    row_pitch = checks.number("row_pitch", g.row_pitch, 0) or g.pitch
+    spacing = checks.number("spacing", g.spacing, 0) or g.pixel
+    row = row_pitch / g.magnification
+    if not (row / 64 <= spacing <= row * max(rows, 64) and 1 / 64 <= row_pitch / g.pitch <= 64):
+        raise InputError(
+            f"expected spacing and row_pitch near a row at the axis and a channel, got slices of "
+            f"{spacing:g}, rows of {row_pitch:g} and channels of {g.pitch:g}; give them in one unit"
+        )
+    roll = checks.number("roll", g.roll)
+    if abs(math.sin(roll)) > 0.5:
+        raise InputError(
+            f"roll: expected rows within 30 degrees of level, got {roll:g} radians; convert "
+            "degrees, or transpose projections whose axis lies along their rows"
+        )
+    row_offset = checks.number("row_offset", g.row_offset)
+    elevation = checks.number("elevation", g.elevation)
+    slices = checks.integer("slices", g.slices, 0, MAX_ROWS) or min(
+        math.ceil((rows * row + 2 * abs(row_offset * row - elevation)) / spacing - 1e-6), MAX_ROWS
+    )
+    return {
+        "rows": rows,
+        "row_pitch": row_pitch,
+        "row_offset": row_offset,
+        "roll": roll,
+        "slices": slices,
+        "spacing": spacing,
+        "elevation": elevation,
+        "flipped": bool(checks.integer("flipped", g.flipped, 0, 1)),
+    }
+
+
+def on_panel(geometry: "Geometry", rows: Any, channels: Any) -> tuple[np.ndarray, np.ndarray]:
+    """`across` and `up` of fractional rows and channels, which broadcast together."""
+    g = geometry
+    along = (np.asarray(channels) - (g.channels - 1) / 2) * g.pitch
+    above = (np.asarray(rows) - (g.rows - 1) / 2) * g.row_pitch
+    cos, sin = math.cos(g.roll), math.sin(g.roll)
+    return (
+        g.offset * g.pitch + cos * along - sin * above,
+        g.row_offset * g.row_pitch + sin * along + cos * above,
+    )
+
+
+def in_cells(geometry: "Geometry", across: Any, up: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The fractional row and channel of places on the panel."""
+    g = geometry
+    x, z = np.asarray(across) - g.offset * g.pitch, np.asarray(up) - g.row_offset * g.row_pitch
+    cos, sin = math.cos(g.roll), math.sin(g.roll)
+    return (
+        (cos * z - sin * x) / g.row_pitch + (g.rows - 1) / 2,
+        (cos * x + sin * z) / g.pitch + (g.channels - 1) / 2,
+    )
+
+
+def heights(geometry: "Geometry") -> np.ndarray:
+    """z of each slice's middle, from the source's plane."""
+    g = geometry
+    return g.elevation + (np.arange(g.slices) - (g.slices - 1) / 2) * g.spacing
+
+
+def cropped(geometry: "Geometry", rows: range, slices: range) -> "Geometry":
+    """Some of the rows and slices, each left where it is. `slices` may run past the volume."""
+    g = geometry
+    across, up = on_panel(g, (rows[0] + rows[-1]) / 2, (g.channels - 1) / 2)
+    return g.replace(
+        rows=len(rows),
+        offset=float(across) / g.pitch if g.roll else g.offset,
+        row_offset=float(up) / g.row_pitch,
+        slices=len(slices),
+        elevation=g.elevation + (slices[0] + slices[-1] - (g.slices - 1)) / 2 * g.spacing,
+    )
