@@ -5,8 +5,10 @@ file. Here its machine code is one more entry of the cache, checked before it is
 """
 
 import contextlib
+import functools
 import os
 import pickle
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +22,8 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from ..version import __version__
 from . import cache
+
+_RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 # A child forked while another thread compiles or imports would wait on that thread's lock for
 # ever. So a fork waits for the compiler's lock, which a late import may hold as well.
@@ -44,15 +48,35 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(**options)(function)
 
 
+def _sources(function: Callable[..., Any]) -> list[Path]:
+    """The files that a kernel is made of: its own, and all that that one imports from its package.
+
+    Helpers and constants alike are frozen into the machine code.
+    """
+    files, left = {Path(__file__)}, [Path(function.__code__.co_filename)]
+    while left:
+        if (file := left.pop()) not in files:
+            files.add(file)
+            left += _imported_by(file, file.stat().st_mtime_ns)
+    return sorted(files)
+
+
+@functools.cache
+def _imported_by(file: Path, changed: int) -> list[Path]:
+    places = []
+    for dots, module, names in _RELATIVE_IMPORT.findall(file.read_text("utf-8")):
+        base = file.parents[len(dots) - 1].joinpath(*module.split("."))
+        places += [base, base / "__init__", *(base / name for name in re.findall(r"\w+", names))]
+    return [path for place in places if (path := place.with_name(f"{place.name}.py")).is_file()]
+
+
 class _Cache(caching.NullCache):
     """Treats every failure as a miss, since it leans on numba's internals."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self._source = function.__qualname__, None
-        # Read now, as the files may change under a running process. A kernel is made of these two.
-        with contextlib.suppress(OSError):
-            files = Path(function.__code__.co_filename), Path(__file__).with_name("simd.py")
-            self._source = cache.key(*(file.read_bytes() for file in files))
+        with contextlib.suppress(OSError):  # read now, as files may change under a running process
+            self._source = cache.key(*(file.read_bytes() for file in _sources(function)))
 
     def _name(self, signature: Any, codegen: Any) -> str:
         versions = __version__, sys.version, numba.__version__, llvmlite.__version__, np.__version__
