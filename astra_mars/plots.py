@@ -84,13 +84,17 @@ def report(
 
 
 def transforms(model: "Model") -> "Figure":
-    """Each layer's filters as tiles, every tile stretched to its own range."""
-    patch = model.patch
+    """Each layer's filters as tiles, every tile stretched to its own range.
+
+    The slices of a box lie side by side.
+    """
+    down, length = model.box[-2], model.transforms.shape[1]
     figure, panels = _panels(model.layers)
     for layer, (axes, rows) in enumerate(zip(panels, model.transforms, strict=True), 1):
-        tiles = (rows / np.abs(rows).max(1, keepdims=True)).reshape((patch,) * 4)
+        boxes = (rows / np.abs(rows).max(1, keepdims=True)).reshape(length, -1, *model.box[-2:])
+        tiles = boxes.swapaxes(1, 2).reshape(length // down, down, down, -1)
         framed = np.pad(tiles, [(0, 0), (0, 0), (0, 1), (0, 1)], constant_values=np.nan)
-        sheet = framed.swapaxes(1, 2).reshape(patch * (patch + 1), -1)[:-1, :-1]
+        sheet = framed.swapaxes(1, 2).reshape(len(tiles) * (down + 1), -1)[:-1, :-1]
         shown = _show(axes, sheet, (0, 2), interpolation="nearest")
         shown.set_cmap(shown.cmap.with_extremes(bad="steelblue"))
         axes.set_title(f"Layer {layer}")

@@ -10,7 +10,7 @@ from phantoms import WATER, training_image
 
 from astra_mars import InputError, learn, load_model
 from astra_mars.model.patches import extract
-from astra_mars.pipeline.learn import _sample
+from astra_mars.pipeline.examples import sample
 
 IMAGES = [training_image(seed) for seed in range(3)]
 QUICK = {"layers": 2, "patch": 4, "iterations": 5, "patches": 2000}
@@ -53,11 +53,11 @@ def test_the_unit_of_the_images_does_not_matter():
 def test_a_sample_is_of_distinct_patches_spread_by_area():
     small, large = np.arange(31.0**2).reshape(31, 31), -np.arange(1.0, 61**2 + 1).reshape(61, 61)
     every = np.hstack([extract(image, 2) for image in (small, large)])
-    assert np.array_equal(_sample([small, large], 2, None, 10**6, 0)[0], every)
+    assert np.array_equal(sample([small, large], 2, None, 10**6, 0)[0], every)
     for images in ([small, large], [large, small]):
-        sample, count = _sample(images, 2, 1000, 10**6, 0)
-        assert count == 2 and len({*map(tuple, sample.T)} & {*map(tuple, every.T)}) == 1000
-        assert np.mean(sample[0] >= 0) == pytest.approx(0.2, abs=0.04)
+        drawn, count = sample(images, 2, 1000, 10**6, 0)
+        assert count == 2 and len({*map(tuple, drawn.T)} & {*map(tuple, every.T)}) == 1000
+        assert np.mean(drawn[0] >= 0) == pytest.approx(0.2, abs=0.04)
 
 
 def test_memory_does_not_grow_with_the_number_of_images():

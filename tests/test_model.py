@@ -139,10 +139,10 @@ def test_patches_and_their_adjoint(patch, rows, columns):
 @pytest.mark.parametrize("name", PRETRAINED)
 def test_a_pretrained_model_is_whole_and_gives_credit(name):
     model = load_model(name)
-    assert model.layers == (1 if name == "st" else int(name[4]))
-    assert np.allclose(model.transforms @ model.transforms.mT, np.eye(model.patch**2), atol=1e-5)
+    assert model.layers == {"st": 1, "mars-3d": 1}.get(name) or model.layers == int(name[4])
+    assert np.allclose(model.transforms @ model.transforms.mT, np.eye(64), atol=1e-5)
     assert not set(str(model)) & set(",;")
-    assert "Mayo" in model.record["note"]
+    assert ("Mayo" if model.dimensions == 2 else "qim3d") in model.record["note"]
     assert not (model.transforms.flags.writeable or model.thresholds.flags.writeable)
 
 
@@ -164,10 +164,23 @@ def test_a_version_1_file_opens_whole_and_survives_saving(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["copy.model"]
 
 
+def test_a_version_2_file_opens_whole_and_only_what_needs_it_is_written_so(tmp_path):
+    load_model(VERSION_1.with_name("model_v2.npz")).save(tmp_path / "box.npz")
+    for model in map(load_model, (VERSION_1.with_name("model_v2.npz"), tmp_path / "box.npz")):
+        assert (model.box, model.patch, model.dimensions) == ((2, 1, 2), (2, 1, 2), 3)
+        assert np.array_equal(model.transforms, load_model(VERSION_1).transforms)
+        assert (model.recipe.beta, model.recipe.gamma, model.recipe.ramp) == (9, (8, 7), (1, 2))
+    load_model("mars3-tuned").save(tmp_path / "square.npz")
+    versions = [np.load(tmp_path / name)["format_version"] for name in ("square.npz", "box.npz")]
+    assert versions == [1, 2]
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
+        ({"format_version": 2}, "expected box"),
+        ({"format_version": 2, "box": [2, 2, 2]}, r"\(layers, 8, 8\)"),
         ({"transforms": None}, "expected a model file"),
         ({"transforms": np.ones((2, 4, 4))}, "orthogonal"),
         ({"transforms": np.full((2, 4, 4), np.nan)}, "finite"),

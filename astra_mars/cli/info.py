@@ -72,7 +72,7 @@ def _model(args: argparse.Namespace) -> None:
     if args.output:
         check_output(args.output, FIGURES, inputs=filter(None, (args.file, args.residuals)))
     model = load_model(args.file)
-    shape = {"layers": model.layers, "patch": f"{model.patch} x {model.patch}"}
+    shape = {"layers": model.layers, "patch": " x ".join(map(str, model.box))}
     rows = {"model": args.file, **shape, "thresholds": model.thresholds.tolist()}
     rows |= {name: value for name, value in model.record.items() if name not in rows}
     console.table({name: _brief(value, model.layers) for name, value in rows.items()})

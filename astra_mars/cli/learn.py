@@ -33,7 +33,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("-o", "--output", type=Path, required=True, metavar="MODEL", help="an .npz file")
     add("--layers", type=int, metavar="L", help="(default: 5, or one for each threshold)")
-    add("--patch", type=int, metavar="P", help=f"side of a patch (default: {_DEFAULT['patch']})")
+    add(
+        "--patch",
+        type=_box,
+        metavar="P",
+        help=f"side of a patch, or a box such as 4x4x4 for volumes (default: {_DEFAULT['patch']})",
+    )
     either = parser.add_mutually_exclusive_group().add_argument
     either("--thresholds", type=float, nargs="+", metavar="T", help="in HU, one a layer")
     either("--sparsity", type=float, metavar="F", help="share of the codes to leave non-zero")
@@ -77,6 +82,13 @@ def run(args: argparse.Namespace) -> None:
         )
     model.save(args.output)
     console.log.info("wrote %s", args.output)
+
+
+def _box(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(side) for side in text.lower().split("x"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected 8 or 4x4x4, say, got {text!r}") from None
 
 
 def _patches(text: str) -> int | None:

@@ -1,5 +1,6 @@
 """Algorithm 1: block coordinate descent on the cost of `layers.py`."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -15,6 +16,8 @@ _BLOCK = 2**17  # numbers in a block of patches, so that a block's arrays stay i
 class Learner:
     """Give `thresholds`, or the `sparsity` (share of non-zero codes) that they should yield.
 
+    The patches are columns, each a flattened `box`: a square, unless one is given.
+
     Attributes:
         transforms, thresholds: the model so far.
         sparsity: each layer's share of non-zero codes after the last step.
@@ -27,10 +30,12 @@ class Learner:
         workers: Workers,
         thresholds: Sequence[float] | None = None,
         sparsity: Sequence[float] | None = None,
+        box: tuple[int, ...] | None = None,
     ) -> None:
         length = len(patches)
-        dct = scipy.fft.dct(np.eye(math.isqrt(length)), axis=0, norm="ortho")
-        start = [np.kron(dct, dct)] + [np.eye(length)] * (layers - 1)
+        sides = box or (math.isqrt(length),) * 2
+        dcts = (scipy.fft.dct(np.eye(side), axis=0, norm="ortho") for side in sides)
+        start = [functools.reduce(np.kron, dcts)] + [np.eye(length)] * (layers - 1)
         self.transforms = [transform.astype(patches.dtype) for transform in start]
         self.thresholds = [0.0] * layers if thresholds is None else list(thresholds)
         self.target, self.sparsity = sparsity, [0.0] * layers

@@ -1,38 +1,70 @@
-"""The patch operators P_j, for every position at stride 1, with no wrap-around."""
+"""The patch operators P_j, for every position at stride 1, with no wrap-around.
+
+The image has two axes or three. A patch is a *box*: its sides, or one side for a square. A flat
+box in a volume lies within a slice.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
 
 from ..runtime.device import Array, namespace
 
-
-def patch_grid(size: tuple[int, ...], patch: int) -> tuple[int, int]:
-    """How many patches fit down and across an image."""
-    return size[0] - patch + 1, size[1] - patch + 1
+Box = int | tuple[int, ...]
 
 
-def extract(image: Array, patch: int) -> Array:
+def sides(box: Box, dimensions: int) -> tuple[int, ...]:
+    """The box's side along each axis of an image."""
+    given = box if isinstance(box, tuple) else (box, box)
+    return (1,) * (dimensions - len(given)) + given
+
+
+def patch_grid(size: tuple[int, ...], box: Box) -> tuple[int, ...]:
+    """How many patches fit along each axis."""
+    return tuple(n - side + 1 for n, side in zip(size, sides(box, len(size)), strict=True))
+
+
+def centres(image: Array, box: Box) -> Array:
+    """The image at the middle of each patch: a view of it, on the patch grid."""
+    middle = tuple(side // 2 for side in sides(box, image.ndim))
+    return image[_window(middle, patch_grid(image.shape, box))]
+
+
+def extract(image: Array, box: Box) -> Array:
     """R_1: every patch as a column."""
     xp = namespace(image)
-    down, across = patch_grid(image.shape, patch)
-    shifted = [image[i : i + down, j : j + across] for i in range(patch) for j in range(patch)]
-    return xp.reshape(xp.stack(shifted), (patch * patch, -1))
+    shifted = [image[window] for window in _windows(image.shape, box)]
+    return xp.reshape(xp.stack(shifted), (len(shifted), math.prod(shifted[0].shape)))
 
 
-def overlap_add(columns: Array, size: tuple[int, int], patch: int) -> Array:
+def overlap_add(columns: Array, size: tuple[int, ...], box: Box) -> Array:
     """sum_j P_j' columns[:, j], the adjoint of `extract`."""
-    xp = namespace(columns)
-    down, across = patch_grid(size, patch)
+    xp, grid = namespace(columns), patch_grid(size, box)
     image = xp.zeros(size, dtype=columns.dtype)
-    for k in range(patch * patch):
-        i, j = divmod(k, patch)
-        image[i : i + down, j : j + across] += xp.reshape(columns[k, :], (down, across))
+    for k, window in enumerate(_windows(size, box)):
+        image[window] += xp.reshape(columns[k, :], grid)
     return image
 
 
-def coverage(weights: Array, patch: int) -> Array:
+def coverage(weights: Array, box: Box) -> Array:
     """The diagonal of sum_j weights_j P_j' P_j, for weights on the patch grid."""
     xp = namespace(weights)
-    for _ in range(2):
-        wider = xp.zeros((weights.shape[0] + patch - 1, weights.shape[1]), dtype=weights.dtype)
-        for i in range(patch):
-            wider[i : i + weights.shape[0], :] += weights
-        weights = wider.T
+    for axis, side in enumerate(sides(box, weights.ndim)):
+        line = tuple(side if other == axis else 1 for other in range(weights.ndim))
+        size = tuple(n + extra - 1 for n, extra in zip(weights.shape, line, strict=True))
+        wider = xp.zeros(size, dtype=weights.dtype)
+        for window in _windows(size, line):
+            wider[window] += weights
+        weights = wider
     return weights
+
+
+def _windows(size: tuple[int, ...], box: Box) -> Iterator[tuple[slice, ...]]:
+    """For each place in a patch, where it lies in the image over all patches."""
+    grid = patch_grid(size, box)
+    return (_window(corner, grid) for corner in np.ndindex(sides(box, len(size))))
+
+
+def _window(corner: tuple[int, ...], grid: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(slice(first, first + n) for first, n in zip(corner, grid, strict=True))

@@ -58,7 +58,7 @@ def model_name(settings: Settings) -> str | Model:
 
 def _base_recipe(settings: Settings, model: Model) -> Recipe:
     if not settings.paper:
-        recipe = model.recipe or _generic_recipe(model.layers, model.patch)
+        recipe = model.recipe or _generic_recipe(model.layers, model.box)
     elif model.layers in PAPER_RECIPES or None not in (settings.beta, settings.gamma):
         recipe = PAPER_RECIPES.get(model.layers, Recipe(0, [0] * model.layers))
     else:
@@ -72,10 +72,12 @@ def _base_recipe(settings: Settings, model: Model) -> Recipe:
     )
 
 
-def _generic_recipe(layers: int, patch: int) -> Recipe:
+def _generic_recipe(layers: int, box: tuple[int, ...]) -> Recipe:
     """For transforms that came from Algorithm 1."""
     levels = np.linspace(25, max(18, 30 - 5 * layers), layers)
-    beta = 1.9e4 / layers * (8 / patch) ** 2
+    beta = 1.9e4 / layers * 64 / math.prod(box)
+    if len(box) == 3:
+        beta, levels = 0.35 * beta, 2 * levels
     return Recipe(beta, levels * np.sqrt(np.arange(layers, 0, -1)), ramp=1.25)
 
 
@@ -99,10 +101,11 @@ def recipe(settings: Settings, model: Model, geometry: Geometry) -> Recipe:
 def _spare_slopes(model: Model) -> np.ndarray:
     """A factor for each filter's threshold. A faint lesion is made of the patch's mean and its two
     slopes, and would lose its contrast under the full threshold."""
-    filters = model.transforms[0].reshape(-1, model.patch, model.patch)
-    roughness = sum(np.sum(np.diff(filters, axis=axis) ** 2, (1, 2)) for axis in (1, 2))
+    filters = model.transforms[0].reshape(-1, *model.box)
+    axes = tuple(range(1, filters.ndim))
+    roughness = sum(np.sum(np.diff(filters, axis=axis) ** 2, axes) for axis in axes)
     factors = np.ones(model.transforms.shape[:2])
-    factors[0, np.argsort(roughness)[:3]] = 0.25
+    factors[0, np.argsort(roughness)[: 1 + model.dimensions]] = 0.25
     return factors
 
 

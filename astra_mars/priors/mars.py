@@ -10,7 +10,7 @@ from ..runtime.device import Array, dot, namespace
 class Mars:
     """beta sum_j b_j sum_l (|R_{l+1}[:, j]|^2 + (s_j gamma_l)^2 |Z_l[:, j]|_0).
 
-    The codes start at zero.
+    The image may be a volume. The codes start at zero.
 
     Args:
         weights: b, on the patch grid. The paper has ones.
@@ -19,9 +19,11 @@ class Mars:
 
     def __init__(self, model: Model, recipe: Recipe, weights: Array, levels: Array) -> None:
         self._model, self._recipe = model, recipe
-        self._weights, self._levels = recipe.beta * weights, levels
-        self.curvature = 2 * model.layers * coverage(self._weights, model.patch)
-        self._anchor = self._slope = namespace(weights).zeros_like(self.curvature)
+        self._weights, self._levels = weights, levels
+        self.curvature = coverage(weights, model.box)
+        self.curvature *= 2 * model.layers * recipe.beta
+        self._anchor: Array = 0.0
+        self._slope: Array = 0.0
         self._codes: list[Array] = []
 
     def update(self, image: Array) -> tuple[float, Array]:
@@ -37,8 +39,9 @@ class Mars:
         """Update each layer's codes in turn. Returns the penalty and its gradient."""
         xp, layers = namespace(image), self._model.layers
         transforms = [xp.asarray(t, dtype=image.dtype) for t in self._model.transforms]
-        weights, levels = xp.reshape(self._weights, (-1,)), xp.reshape(self._levels, (-1,))
-        residual = patches = extract(image, self._model.patch)
+        weights = self._recipe.beta * xp.reshape(self._weights, (-1,))
+        levels = xp.reshape(self._levels, (-1,))
+        residual = patches = extract(image, self._model.box)
         codes = self._codes = self._codes or [xp.zeros_like(patches)] * layers
         value = 0.0
         for layer, back in enumerate(back_sums(transforms, codes)):
@@ -48,4 +51,4 @@ class Mars:
             value += dot(weights, xp.sum(residual * residual + price(codes[layer], *rule), axis=0))
         explained = transforms[0].T @ (codes[0] + back_sums(transforms, codes)[0])  # S_0 / L
         columns = 2 * layers * weights * (patches - explained)
-        return value, overlap_add(columns, image.shape, self._model.patch)
+        return value, overlap_add(columns, image.shape, self._model.box)

@@ -5,17 +5,17 @@ It works in pixel terms. With Q_l = O_l ... O_1, layer l explains c_l = Q_l' Z_l
     u_l = p - sum_{i<l} c_i,    T_l = sum_{i>l} m_i c_i,    Z_l = H(Q_l (u_l - T_l / m_l))
 
 The misfit is sum_l |u_{l+1}|^2 and the gradient 2 sum_l u_{l+1}. So only L products are dense; the
-rest skip the rows of Z_l that are zero, and only the other rows are stored. Each SIMD lane is a
-patch, and a *group* is as many neighbours in a row as there are lanes.
+rest skip the rows of Z_l that are zero. Each SIMD lane is a patch, and a *group* is as many
+neighbours in a row as there are lanes. The next sweep needs no codes of the first layer. Of the
+others it keeps the rows that are not zero, packed end to end.
 """
 
-import mmap
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
 from ..model import Model
+from ..model.patches import sides
 from ..model.recipe import Recipe
 from ..runtime.jit import inlined, kernel
 from ..runtime.simd import (
@@ -33,9 +33,10 @@ from ..runtime.simd import (
 from ..runtime.threads import Workers
 from .mars import Mars
 
-_BAND = 16  # rows of patches for one task
+_BAND = 16  # rows of patches for one task, in every slice; no patch is taller
 _BLOCK = 8  # rows of a product held in registers
 _ANALYSE, _REMOVE, _GATHER = range(3)  # the matrices Q_l, -Q_l' and m_l Q_l', each stored by input
+_ROUNDING = 1e-2  # the least threshold: what is smaller is the rounding of a patch's mean
 
 
 class CompiledMars(Mars):
@@ -48,140 +49,176 @@ class CompiledMars(Mars):
         workers: Workers,
     ) -> None:
         super().__init__(model, recipe, weights, levels)
-        self._workers, self._lanes = workers, token(native_width())
-        width, layers, length = len(self._lanes), model.layers, model.patch**2
+        self._workers, self._lanes, self._box = workers, token(native_width()), sides(model.box, 3)
+        layers, length, _ = model.transforms.shape
         n, m = -(-length // _BLOCK) * _BLOCK, np.arange(layers, 0, -1)[:, None]
         products = np.zeros((layers, n, n))
         products[:, :length, :length] = list(accumulate(model.transforms, _after))
         matrices = aligned_zeros(3, layers, n, n)
         matrices[:] = products.mT, -products, m[..., None] * products
         thresholds = np.full((layers, n), 1e9, np.float32)
-        thresholds[:, :length] = np.maximum(recipe.thresholds / np.sqrt(m), 1e-9)
-        self._tables = matrices, thresholds, np.array(recipe.ramp, np.float32), model.patch
-
-        down, across = weights.shape
-        groups = -(-across // width)
-        spare = (0, 0), (0, groups * width - across)
-        self._maps = np.pad(self._weights, spare), np.pad(levels, spare, "edge")
-        self._image = np.zeros((down + model.patch - 1, groups * width + model.patch - 1), "f4")
-        # For each group: how many rows each layer keeps, which they are, and their values. There
-        # is room for dense codes, but only the pages in use ever take memory.
-        rows = np.zeros((down, groups, layers * n), np.uint8)
-        room = mmap.mmap(-1, 4 * rows.size * width, access=mmap.ACCESS_COPY)
-        values = np.frombuffer(room, np.float32).reshape(down, groups, -1)
-        self._stored = np.zeros((down, groups, layers), np.int32), rows, values
+        thresholds[:, :length] = np.maximum(recipe.thresholds / np.sqrt(m), _ROUNDING)
+        # The gradient is added up down the columns, so that a store is not read straight back.
+        order = np.arange(length).reshape(self._box).T.flatten()
+        self._tables = matrices, thresholds, np.array(recipe.ramp, np.float32), order
+        # For each band: how many rows each group and layer keeps, which they are, and their values.
+        self._stored: dict[int, tuple[np.ndarray, ...]] = {}
 
     def _sweep(self, image: np.ndarray) -> tuple[float, np.ndarray]:
-        self._image[:, : image.shape[1]] = image
-        firsts = range(0, len(self._levels), _BAND)
-        total, gradient = 0.0, np.zeros_like(image)
-        for first, (value, part) in zip(firsts, self._workers.map(self._band, firsts), strict=True):
-            gradient[first : first + len(part)] += part[:, : image.shape[1]]
-            total += value
+        gradient, total = np.zeros(image.shape, np.float32), 0.0
+        firsts = range(0, self._weights.shape[-2], _BAND)
+        for apart in (firsts[::2], firsts[1::2]):  # so no two tasks add to the same pixel
+            total += sum(self._workers.map(lambda first: self._band(image, gradient, first), apart))
         return total, gradient
 
-    def _band(self, first: int) -> tuple[float, np.ndarray]:
-        pixels = self._image[first : first + _BAND + self._model.patch - 1]
-        arrays = tuple(array[first : first + _BAND] for array in (*self._maps, *self._stored))
-        layers, n = self._tables[1].shape
-        work, gradient = aligned_zeros(layers + 4, n * len(self._lanes)), np.zeros_like(pixels)
-        return _sweep(pixels, gradient, arrays, self._tables, work, self._lanes), gradient
+    def _band(self, image: np.ndarray, gradient: np.ndarray, first: int) -> float:
+        width, (layers, n) = len(self._lanes), self._tables[1].shape
+        patches = np.s_[..., first : first + _BAND, :]
+        reached = np.s_[..., first : first + _BAND + self._box[1] - 1, :]
+        across = -(-self._weights.shape[-1] // width) * width
+        weights = _widened(self._weights[patches], across, 0)
+        levels = _widened(self._levels[patches], across, 1e9)
+        # An odd length keeps the rows of a patch in different sets of the cache.
+        pixels = _widened(image[reached], (across + self._box[2] - 1) | 1, 0)
+        offsets = np.ravel_multi_index(tuple(np.indices(self._box).reshape(3, -1)), pixels.shape)
+
+        slots = weights.size // width * (layers - 1)
+        counts, room = np.zeros(slots, np.int16), (slots + 1) * n  # unused room takes no memory
+        new = counts, np.empty(room, np.uint8), np.empty(room * width, np.float32)
+        old = self._stored.get(first) or (counts.copy(), *new[1:])
+        work = aligned_zeros(layers + 4, n * width)
+        scratch = work, np.arange(n, dtype=np.uint8)
+        part = np.zeros_like(pixels)
+        maps = pixels, part, weights, levels, offsets
+        value, end = _sweep(*maps, *old, *new, *self._tables, *scratch, self._lanes)
+        self._stored[first] = counts, new[1][:end].copy(), new[2][: end * width].copy()
+        part *= 2 * self._recipe.beta
+        gradient[reached] += part[..., : image.shape[-1]].reshape(gradient[reached].shape)
+        return float(self._recipe.beta * value)
+
+
+def _widened(band: np.ndarray, width: int, fill: float) -> np.ndarray:
+    """A copy with three axes, and longer rows."""
+    wider = np.full((*sides(band.shape, 3)[:2], width), fill, np.float32)
+    wider[..., : band.shape[-1]] = band
+    return wider
 
 
 def _after(first: np.ndarray, then: np.ndarray) -> np.ndarray:
     return np.einsum("ij,jk", then, first, dtype=float)  # not BLAS, which would wake its threads
 
 
+# The kernels index flat arrays and take no slices, which would double the time to compile them.
 @kernel
-def _sweep(image: Any, gradient: Any, arrays: Any, tables: Any, work: Any, lanes: Any) -> float:
-    weights, levels, all_counts, all_rows, all_values = arrays
-    matrices, thresholds, ramps, patch = tables
-    (layers, n), w, stride = thresholds.shape, len(lanes), image.shape[1]
-    # work[l] is T_l, and the last of those stays zero.
-    nothing, u, v, q, total = work[layers - 1], work[-4], work[-3], work[-2], work[-1]
-    every, zero, cost = np.arange(n).astype(np.uint8), splat(0, lanes), 0.0
-    for row in range(all_counts.shape[0]):
-        for group in range(all_counts.shape[1]):
-            counts, rows = all_counts[row, group], all_rows[row, group]
-            values, end = all_values[row, group], counts.sum()
-            for layer in range(layers - 1, 0, -1):
-                codes = rows[end - counts[layer] : end], values[(end - counts[layer]) * w :]
-                _combine(work[layer - 1], work[layer], matrices[_GATHER, layer], codes, lanes)
-                end -= counts[layer]
+def _sweep(  # type: ignore[no-untyped-def]
+    image, gradient, weights, levels, offsets,
+    old_counts, old_rows, old_values, counts, rows, values,
+    matrices, thresholds, ramps, order, work, every, lanes,
+):  # fmt: skip
+    (layers, n), w, (_, down, across) = thresholds.shape, len(lanes), weights.shape
+    # The vectors in `work`: T_l for each layer, of which the last stays zero, and then these.
+    size, zero, cost = n * w, splat(0, lanes), 0.0
+    nothing, u = (layers - 1) * size, layers * size
+    v, q, total = u + size, u + 2 * size, u + 3 * size
+    start = read = written = slot = len(every) - n  # 0, but no constant to compile a helper for
+    for place in range(0, weights.size, w):
+        weight = load(weights, place, lanes)
+        if not any_above(weight, splat(1e-30, lanes)):
+            continue
+        for layer in range(layers - 1):
+            read += item(old_counts, slot + layer)
+        at = read
+        for layer in range(layers - 1, 0, -1):
+            kept, matrix = item(old_counts, slot + layer - 1) + 0, (_GATHER * layers + layer) * n
+            at -= kept
+            _combine(work, (layer - 1) * size, layer * size, matrices, matrix, n,
+                     old_rows, at, kept, old_values, at * w, lanes)  # fmt: skip
 
-            corner, place = row * stride + group * w, row * weights.shape[1] + group * w
-            for i in range(patch):
-                for j in range(patch):
-                    store(u, (i * patch + j) * w, load(image, corner + i * stride + j, lanes))
-                    store(total, (i * patch + j) * w, zero)
+        row = place // across
+        corner = (row // down * image.shape[1] + row % down) * image.shape[2] + place % across
+        for k in range(len(offsets)):
+            store(work, u + k * w, load(image, corner + item(offsets, k), lanes))
+            store(work, total + k * w, zero)
 
-            end, penalty, level = 0, zero, load(levels, place, lanes)
-            for layer in range(layers):
-                m, deeper, energy, kept = layers - layer, work[layer], zero, 0
-                for k in range(0, n * w, w):
-                    value = fma(splat(-1 / m, lanes), load(deeper, k, lanes), load(u, k, lanes))
-                    store(v, k, value)
-                    energy = fma(value, value, energy)
-                if any_above(energy, splat(1e-12, lanes)):  # else the group is all air
-                    _combine(q, nothing, matrices[_ANALYSE, layer], (every, v), lanes)
-                    codes = rows[end:], values[end * w :]
-                    kept, paid = _shrink(q, thresholds[layer], level, ramps[layer], codes, lanes)
-                    _combine(u, u, matrices[_REMOVE, layer], (codes[0][:kept], codes[1]), lanes)
-                    penalty = fma(splat(m, lanes), paid, penalty)
-                counts[layer], end = kept, end + kept
-                for k in range(0, n * w, w):
-                    value = load(u, k, lanes)
-                    store(total, k, load(total, k, lanes) + value)
-                    penalty = fma(value, value, penalty)
+        penalty, level = zero, load(levels, place, lanes)
+        for layer in range(layers):
+            m, energy, kept = layers - layer, zero, start
+            for k in range(0, size, w):
+                deeper = load(work, layer * size + k, lanes)
+                value = fma(splat(-1 / m, lanes), deeper, load(work, u + k, lanes))
+                store(work, v + k, value)
+                energy = fma(value, value, energy)
+            if any_above(energy, splat(1e-12, lanes)):  # else the group is all air
+                _combine(work, q, nothing, matrices, (_ANALYSE * layers + layer) * n, n,
+                         every, start, n, work, v, lanes)  # fmt: skip
+                kept, paid = _shrink(work, q, thresholds, layer * n, n, level, item(ramps, layer),
+                                     rows, written, values, lanes)  # fmt: skip
+                _combine(work, u, u, matrices, (_REMOVE * layers + layer) * n, n,
+                         rows, written, kept, values, written * w, lanes)  # fmt: skip
+                penalty = fma(splat(m, lanes), paid, penalty)
+            if layer:
+                counts[slot], slot, written = kept, slot + 1, written + kept
+            misfit = zero
+            for k in range(0, size, w):
+                value = load(work, u + k, lanes)
+                store(work, total + k, load(work, total + k, lanes) + value)
+                misfit = fma(value, value, misfit)
+            penalty = penalty + misfit
 
-            weight = load(weights, place, lanes)
-            store(q, 0, weight * penalty)
-            cost += q[:w].sum()
-            for j in range(patch):  # down the columns, so that a store is not read straight back
-                for i in range(patch):
-                    at, value = corner + i * stride + j, load(total, (i * patch + j) * w, lanes)
-                    store(gradient, at, fma(weight + weight, value, load(gradient, at, lanes)))
-    return cost
+        store(work, q, weight * penalty)
+        for k in range(w):
+            cost += item(work, q + k)
+        for i in range(len(offsets)):
+            k = item(order, i)
+            at, value = corner + item(offsets, k), load(work, total + k * w, lanes)
+            store(gradient, at, fma(weight, value, load(gradient, at, lanes)))
+    return cost, written
 
 
 @inlined
-def _shrink(values: Any, thresholds: Any, level: Any, ramp: float, codes: Any, lanes: Any) -> Any:
+def _shrink(  # type: ignore[no-untyped-def]
+    work, q, thresholds, first, n, level, ramp, rows, at, out, lanes
+):
     """`shrink` and `price` of `model/layers.py`. Keeps the rows that are not zero in every lane."""
-    rows, out = codes
-    kept, w, zero = 0, len(lanes), splat(0, lanes)
+    end, w, zero = at, len(lanes), splat(0, lanes)
+    for k in range(n):
+        value, low = load(work, q + k * w, lanes), splat(item(thresholds, first + k), lanes) * level
+        rows[np.uint64(end)] = k
+        end += any_above(value * value, low * low)  # no branch, as it would often be mispredicted
     paid, reach, bend = zero, splat(1 + ramp, lanes), splat(1 / (1 + ramp), lanes)
     slope = splat(1 + 1 / ramp if ramp else 0, lanes)
-    for k in range(len(thresholds)):
-        value, low = load(values, k * w, lanes), splat(item(thresholds, k), lanes) * level
+    for i in range(at, end):
+        k = item(rows, i) + 0
+        value, low = load(work, q + k * w, lanes), splat(item(thresholds, first + k), lanes) * level
         size, high = if_above(value, zero, value, zero - value), reach * low
         code = if_above(size, high, size, if_above(size, low, (size - low) * slope, zero))
-        store(out, kept * w, if_above(value, zero, code, zero - code))
-        rows[kept] = k
-        kept += any_above(size, low)  # no branch, as it would often be mispredicted
+        store(out, i * w, if_above(value, zero, code, zero - code))
         code = if_above(code, high, high, code)
         paid = fma(code, low + low - bend * code, paid)
-    return kept, paid
+    return end - at, paid
 
 
 @inlined
-def _combine(out: Any, base: Any, matrix: Any, codes: Any, lanes: Any) -> None:
+def _combine(  # type: ignore[no-untyped-def]
+    work, out, base, matrices, matrix, n, rows, first, count, values, at, lanes
+):
     """out[i] = base[i] + sum_k matrix[rows[k], i] values[k], where each item is a vector."""
-    rows, values = codes
-    n, w = len(matrix), len(lanes)
+    w = len(lanes)
     for i in range(0, n, _BLOCK):
-        a, b = load(base, i * w, lanes), load(base, (i + 1) * w, lanes)
-        c, d = load(base, (i + 2) * w, lanes), load(base, (i + 3) * w, lanes)
-        e, f = load(base, (i + 4) * w, lanes), load(base, (i + 5) * w, lanes)
-        g, h = load(base, (i + 6) * w, lanes), load(base, (i + 7) * w, lanes)
-        for k in range(len(rows)):
-            value, j = load(values, k * w, lanes), item(rows, k) * n + i
-            a = fma(splat(item(matrix, j), lanes), value, a)
-            b = fma(splat(item(matrix, j + 1), lanes), value, b)
-            c = fma(splat(item(matrix, j + 2), lanes), value, c)
-            d = fma(splat(item(matrix, j + 3), lanes), value, d)
-            e = fma(splat(item(matrix, j + 4), lanes), value, e)
-            f = fma(splat(item(matrix, j + 5), lanes), value, f)
-            g = fma(splat(item(matrix, j + 6), lanes), value, g)
-            h = fma(splat(item(matrix, j + 7), lanes), value, h)
+        j = base + i * w
+        a, b = load(work, j, lanes), load(work, j + w, lanes)
+        c, d = load(work, j + 2 * w, lanes), load(work, j + 3 * w, lanes)
+        e, f = load(work, j + 4 * w, lanes), load(work, j + 5 * w, lanes)
+        g, h = load(work, j + 6 * w, lanes), load(work, j + 7 * w, lanes)
+        for k in range(count):
+            value, j = load(values, at + k * w, lanes), (matrix + item(rows, first + k)) * n + i
+            a = fma(splat(item(matrices, j), lanes), value, a)
+            b = fma(splat(item(matrices, j + 1), lanes), value, b)
+            c = fma(splat(item(matrices, j + 2), lanes), value, c)
+            d = fma(splat(item(matrices, j + 3), lanes), value, d)
+            e = fma(splat(item(matrices, j + 4), lanes), value, e)
+            f = fma(splat(item(matrices, j + 5), lanes), value, f)
+            g = fma(splat(item(matrices, j + 6), lanes), value, g)
+            h = fma(splat(item(matrices, j + 7), lanes), value, h)
         for k, value in enumerate((a, b, c, d, e, f, g, h)):
-            store(out, (i + k) * w, value)
+            store(work, out + (i + k) * w, value)

@@ -1,5 +1,7 @@
 """What a solver asks of a penalty."""
 
+from functools import reduce
+from operator import add
 from typing import Protocol
 
 from ..runtime.device import Array
@@ -22,11 +24,11 @@ class Sum:
 
     def __init__(self, *parts: Penalty) -> None:
         self._parts = parts
-        self.curvature = sum(part.curvature for part in parts)
+        self.curvature = reduce(add, (part.curvature for part in parts))
 
     def update(self, image: Array) -> tuple[float, Array]:
         values, gradients = zip(*(part.update(image) for part in self._parts), strict=True)
-        return sum(values), sum(gradients)
+        return sum(values), reduce(add, gradients)
 
     def gradient(self, image: Array) -> Array:
-        return sum(part.gradient(image) for part in self._parts)
+        return reduce(add, (part.gradient(image) for part in self._parts))
