@@ -117,7 +117,7 @@ def test_an_impossible_geometry_is_refused(changes, cause):
 def test_astra_dicts_of_the_wrong_kind_are_refused():
     flat = astra.create_proj_geom("parallel", 1, 96, turn(9))
     cone = astra.create_proj_geom("cone", 1, 1, 8, 8, turn(9), 100, 100)
-    assert "cone beams" in refusal(Geometry.from_astra, cone, GRID)
+    assert "3D volume" in refusal(Geometry.from_astra, cone, GRID)
     assert "3D" in refusal(Geometry.from_astra, flat, astra.create_vol_geom(8, 8, 8))
     assert "and then its volume" in refusal(Geometry.from_astra, GRID, flat)
     assert "and then its volume" in refusal(Geometry.from_astra, 3, 4)

@@ -3,14 +3,17 @@
 import argparse
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..core.geometry import Geometry
+from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
 from ..io.images.load import Image, find_files, load_images
 from ..io.outputs import check_output
 from ..io.scans import open_scan
-from ..pipeline.simulate import SCANNERS, simulate
+from ..pipeline.simulate import SCANNERS, cone_round, simulate
 from . import console
 from .parser import add_unit_options, given
 
@@ -20,7 +23,8 @@ examples:
   astra-mars simulate slice.dcm -o scan.npz
   astra-mars simulate slice.npy -o scan.npz --pixel 0.7 --scanner ge --incident 5e4 --seed 1
   astra-mars simulate dicom_folder -o stack.npz
-  astra-mars simulate phantom.tif -o scan.npz --like measured.npz"""
+  astra-mars simulate phantom.tif -o scan.npz --like measured.npz
+  astra-mars simulate volume.tif -o scan.npz --pixel 0.05 --cone 8"""
 
 _WIDTH = 354.8  # mm, of the paper's Mayo images
 
@@ -37,6 +41,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     either = parser.add_mutually_exclusive_group().add_argument
     either("--scanner", choices=SCANNERS, help="one of the paper's (default: mayo)")
     either("--like", type=Path, metavar="SCAN", help="take the scanner from this scan")
+    either(
+        "--cone",
+        type=float,
+        metavar="DEGREES",
+        help="a cone beam that takes in the volume, and opens this far up and down",
+    )
+    add("--views", type=int, metavar="N", help="of --cone (default: twice the volume's width)")
     add("--pixel", type=float, metavar="MM", help="the pixel's width (default: the file's)")
     add("--incident", type=float, metavar="N", help="photons a ray in air (default: 1e4)")
     add("--electronic-sigma", type=float, metavar="S", help="in photons (default: 5)")
@@ -51,30 +62,42 @@ def run(args: argparse.Namespace) -> None:
     _check_alike(images, args.pixel)
     pixel = images[0].pixel if args.pixel is None else args.pixel
     options = given(args, "incident", "electronic_sigma")
+    size = np.shape(images[0])
+    if args.views is not None and args.cone is None:
+        raise InputError("--views: expected only with --cone; other scanners have their own")
     if args.like:
         with open_scan(args.like) as like:
             grid = {} if pixel is None else {"pixel": pixel}
-            options["geometry"] = like.geometry.replace(size=np.shape(images[0]), **grid)
+            grid |= {"slices": len(images), "spacing": 0 if grid else like.geometry.spacing}
+            options["geometry"] = like.geometry.replace(size=size, **grid)
     else:
         if pixel is None:
-            pixel = _WIDTH / max(np.shape(images[0]))
+            pixel = _WIDTH / max(size)
             console.log.info(
                 "no pixel size is given, so it is taken as %.3g mm; see --pixel", pixel
             )
         options |= {"geometry": args.scanner or "mayo", "pixel": pixel}
+        if args.cone is not None:
+            options["geometry"] = cone_round((len(images), *size), pixel, args.cone, args.views)
 
-    scans = []
-    with console.progress("slices", "slice") as show:
-        for index, image in enumerate(images):
-            scans.append(simulate(image.attenuation, seed=args.seed + index, **options))
-            if len(images) > 1:
-                show(index + 1, len(images))
-    scan = scans[0].replace(counts=np.stack([s.readings for s in scans]), **given(args, "water"))
+    scan = _scan(images, args.seed, options).replace(**given(args, "water"))
     if np.mean(scan.readings < 1) > 0.1:
         message = "many rays are wholly absorbed; check --unit, --pixel and --incident"
         warnings.warn(message, MarsWarning, stacklevel=1)
     scan.save(args.output)
     console.log.info("wrote %s", args.output)
+
+
+def _scan(images: list[Image], seed: int, options: dict[str, Any]) -> Scan:
+    if isinstance(geometry := options["geometry"], Geometry) and geometry.is_cone:
+        return simulate([image.attenuation for image in images], seed=seed, **options)
+    scans = []
+    with console.progress("slices", "slice") as show:
+        for index, image in enumerate(images):
+            scans.append(simulate(image.attenuation, seed=seed + index, **options))
+            if len(images) > 1:
+                show(index + 1, len(images))
+    return scans[0].replace(counts=np.stack([scan.readings for scan in scans]))
 
 
 def _check_alike(images: list[Image], pixel: float | None) -> None:

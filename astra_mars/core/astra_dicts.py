@@ -1,4 +1,4 @@
-"""ASTRA's geometry dicts: the 2D ones, and the 3D ones where each detector row sees one slice."""
+"""ASTRA's geometry dicts: 2D ones, cone beams, and 3D ones where each row sees one slice."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,15 +7,21 @@ import numpy as np
 
 from .. import checks
 from ..errors import InputError
+from .orbit import circle
 from .vectors import check_vectors, nearest_circular
 
 _TOLERANCE = 1e-3  # of a slice's thickness
 
 
 def read(proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> dict[str, Any]:
-    """`Geometry`'s values, from a 2D projection geometry and a 2D volume."""
+    """`Geometry`'s values, from a 2D projection geometry and volume, or a cone beam's."""
     try:
-        return _scanner(proj_geom) | _grid(vol_geom)
+        if proj_geom["type"] in ("cone", "cone_vec"):
+            return _cone(proj_geom, vol_geom)
+        scanner = _scanner(proj_geom)
+        if "GridSliceCount" in vol_geom:
+            raise InputError("expected a 2D volume geometry, got a 3D one")
+        return scanner | _grid(vol_geom)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(
             "expected ASTRA's projection geometry and then its volume geometry, as from "
@@ -27,8 +33,8 @@ def _scanner(geom: Mapping[str, Any]) -> dict[str, Any]:
     kind = geom["type"]
     if kind not in ("parallel", "parallel_vec", "fanflat", "fanflat_vec"):
         raise InputError(
-            f"expected a 2D geometry (parallel, fanflat or their _vec forms), got {kind!a}; "
-            "astra-mars reconstructs independent slices, and cone beams are not that"
+            f"expected parallel, fanflat, cone or their _vec forms, got {kind!a}; "
+            "Scan.from_astra takes parallel3d too"
         )
     fan = kind.startswith("fan")
     scanner = {"beam": "fan-flat" if fan else "parallel", "channels": geom["DetectorCount"]}
@@ -44,9 +50,29 @@ def _scanner(geom: Mapping[str, Any]) -> dict[str, Any]:
     return scanner
 
 
+def _cone(proj: Mapping[str, Any], vol: Mapping[str, Any]) -> dict[str, Any]:
+    if "GridSliceCount" not in vol:
+        raise InputError("expected a 3D volume geometry for a cone beam, got a 2D one")
+    slices, grid = checks.integer("GridSliceCount", vol["GridSliceCount"]), _grid(vol)
+    (low, high), panel = _window(vol, "Z", slices), ("DetectorRowCount", "DetectorColCount")
+    rows, channels = (checks.integer(key, proj[key]) for key in panel)
+    spacing = checks.number("slice thickness", (high - low) / slices, positive=True)
+    grid |= {"slices": slices, "spacing": spacing, "elevation": (low + high) / 2}
+    if proj["type"] == "cone_vec":
+        middle = np.array([*grid["centre"], grid["elevation"]])
+        scanner = circle(proj["Vectors"], rows, channels, middle)
+    else:
+        width, height = (
+            checks.number(key, proj[key], positive=True)
+            for key in ("DetectorSpacingX", "DetectorSpacingY")
+        )
+        plane = {"type": "fanflat", "DetectorCount": channels, "DetectorWidth": width}
+        scanner = _scanner({**proj, **plane})
+        scanner |= {"row_pitch": height * (scanner["pitch"] / width), "flipped": True}
+    return grid | scanner | {"beam": "cone", "rows": rows, "channels": channels}
+
+
 def _grid(geom: Mapping[str, Any]) -> dict[str, Any]:
-    if "GridSliceCount" in geom:
-        raise InputError("expected a 2D volume geometry, got a 3D one")
     rows, columns = (checks.integer(key, geom[key]) for key in ("GridRowCount", "GridColCount"))
     (left, right), (low, high) = _window(geom, "X", columns), _window(geom, "Y", rows)
     pixel = checks.number("pixel", (right - left) / columns, positive=True)
@@ -91,10 +117,7 @@ def flatten(proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> Flat:
 
 def _flatten(proj: Mapping[str, Any], vol: Mapping[str, Any]) -> Flat:
     if proj["type"] not in ("parallel3d", "parallel3d_vec"):
-        raise InputError(
-            f"expected parallel3d or parallel3d_vec, got {proj['type']!a}; "
-            "astra-mars reconstructs independent slices, and cone beams are not that"
-        )
+        raise InputError(f"expected parallel3d, cone or their _vec forms, got {proj['type']!a}")
     counts = {"X": vol["GridColCount"], "Y": vol["GridRowCount"], "Z": vol["GridSliceCount"]}
     (left, right), (front, back), (low, high) = (_window(vol, *item) for item in counts.items())
     slices = checks.integer("GridSliceCount", counts["Z"])

@@ -77,6 +77,17 @@ def on_panel(geometry: "Geometry", rows: Any, channels: Any) -> tuple[np.ndarray
     )
 
 
+def cell_centres(geometry: "Geometry") -> tuple[np.ndarray, np.ndarray]:
+    """`across` and `up` of every cell, each (rows, channels)."""
+    return on_panel(geometry, np.arange(geometry.rows)[:, None], np.arange(geometry.channels))
+
+
+def cosines(geometry: "Geometry") -> np.ndarray:
+    """(rows, channels): of the angle between each ray and the central one."""
+    (across, up), far = cell_centres(geometry), geometry.distances[1]
+    return (far / np.sqrt(far**2 + across**2 + up**2)).astype(np.float32)
+
+
 def in_cells(geometry: "Geometry", across: Any, up: Any) -> tuple[np.ndarray, np.ndarray]:
     """The fractional row and channel of places on the panel."""
     g = geometry
@@ -92,6 +103,12 @@ def heights(geometry: "Geometry") -> np.ndarray:
     """z of each slice's middle, from the source's plane."""
     g = geometry
     return g.elevation + (np.arange(g.slices) - (g.slices - 1) / 2) * g.spacing
+
+
+def radius(geometry: "Geometry") -> float:
+    """From the axis to the volume's farthest edge."""
+    (height, width), (x, y) = geometry.extent, geometry.centre
+    return math.hypot(abs(x) + width / 2, abs(y) + height / 2)
 
 
 def cropped(geometry: "Geometry", rows: range, slices: range) -> "Geometry":

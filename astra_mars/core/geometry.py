@@ -274,7 +274,7 @@ class Geometry:
 
     @classmethod
     def from_astra(cls, proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> "Geometry":
-        """From ASTRA's dicts: `parallel`, `fanflat` or their `_vec` forms, and a 2D volume."""
+        """From ASTRA's dicts: `parallel`, `fanflat`, `cone` or their `_vec` forms."""
         return cls(**astra_dicts.read(proj_geom, vol_geom))
 
 

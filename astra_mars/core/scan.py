@@ -85,7 +85,7 @@ class Scan:
     ) -> "Scan":
         """From ASTRA's geometry dicts and line integrals, or `counts=` and `incident=`.
 
-        A `parallel3d` geometry gives a stack, whose image is laid out as ASTRA's volume is.
+        `parallel3d` gives a stack. Its image, and a cone beam's, is laid out as ASTRA's volume is.
         """
         slices = None
         if isinstance(proj_geom, Mapping) and str(proj_geom.get("type")).startswith("parallel3d"):
@@ -93,6 +93,7 @@ class Scan:
         scan = cls(Geometry.from_astra(proj_geom, vol_geom), sinogram, **readings)
         if slices not in (None, scan.slices):
             raise InputError(f"expected readings for {slices} detector rows, got {scan.slices}")
+        scan.check_whole()
         return scan
 
     @property

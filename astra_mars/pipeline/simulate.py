@@ -1,5 +1,6 @@
-"""The job of making a low-dose scan from an image."""
+"""The job of making a low-dose scan from an image, or a cone beam's from a volume."""
 
+import math
 import warnings
 from typing import Any
 
@@ -10,7 +11,9 @@ from ..core.geometry import Geometry
 from ..core.scan import WATER, Scan
 from ..errors import InputError, MarsWarning
 from ..projectors import make_operator
+from ..projectors.cone.cpu import ConeOperator
 from ..projectors.rays import has_strip
+from ..runtime.threads import Workers
 
 # The paper's two scanners, in mm: views, channels, pitch, offset, source to axis and to detector.
 SCANNERS = {
@@ -32,25 +35,26 @@ def simulate(
     """A scan with `counts = Poisson(incident exp(-A image)) + Normal(0, electronic_sigma^2)`.
 
     Args:
-        image: attenuation per unit length.
+        image: attenuation per unit length. For a cone beam, a volume with nothing above or below.
         geometry: or the name of a preset, which takes its grid from `image` and `pixel` (mm).
     """
     image = checks.array("image", image)
-    if image.ndim != 2:
+    cone = isinstance(geometry, Geometry) and geometry.is_cone
+    if image.ndim != 2 and not cone:
         raise InputError(f"image: expected a 2D array, got shape {image.shape}")
     if not isinstance(geometry, Geometry):
         geometry = preset(checks.choice("geometry", geometry, SCANNERS), image.shape, pixel)
     if pixel is not None and not np.isclose(checks.number("pixel", pixel), geometry.pixel):
         raise InputError(f"pixel: expected the geometry's {geometry.pixel:g} or none, got {pixel}")
-    image = checks.image("image", image, geometry.size)
+    grid: Any = (geometry.slices, *geometry.size) if cone else geometry.size
+    image = checks.image("image", image, grid)
     if image.min() < -WATER and -image.min() > image.max() / 30:
         raise InputError(
             f"image: expected attenuation, got values down to {image.min():g}, which look like HU; "
             f"convert them with {WATER} * (1 + hu / 1000)"
         )
-    blank = Scan(
-        geometry, np.zeros(geometry.shape), incident=incident, electronic_sigma=electronic_sigma
-    )
+    nothing = np.zeros((geometry.rows, *geometry.shape), np.float32)
+    blank = Scan(geometry, nothing, incident=incident, electronic_sigma=electronic_sigma)
     checks.number("incident", np.max(blank.incident), high=1e15)
     random = np.random.default_rng(checks.integer("seed", seed, 0))
     integrals = _project(image, geometry).clip(0)
@@ -68,6 +72,8 @@ def simulate(
 
 def _project(image: np.ndarray, geometry: Geometry) -> np.ndarray:
     """Not by the kernel that reconstruction uses, where there is another: that would flatter it."""
+    if geometry.is_cone:
+        return ConeOperator(geometry, Workers()).forward(image)
     if not has_strip(geometry):
         return make_operator(geometry, "astra").forward(image)
     rays = None if geometry.beam == "fan-curved" else 1
@@ -87,6 +93,28 @@ def preset(name: str, size: Any, pixel: float | None) -> Geometry:
         offset=offset,
         source_to_axis=near,
         source_to_detector=far,
+        size=size,
+        pixel=pixel,
+    )
+
+
+def cone_round(size: Any, pixel: float, degrees: float, views: int | None = None) -> Geometry:
+    """A cone beam that sees all of a volume of cubes, and opens `degrees` up and down.
+
+    A volume that is flat for its width would meet such a source, and gets a narrower cone.
+    """
+    slices, radius = size[0], math.hypot(*size[1:]) / 2
+    slope = math.tan(math.radians(checks.number("cone", degrees, 0.1, 45)))
+    near = max(radius + slices / 2 / slope, 2 * radius)
+    views = checks.integer("views", 2 * max(size[1:]) if views is None else views, 1, 2**16)
+    return Geometry(
+        beam="cone",
+        angles=2 * np.pi * np.arange(views) / views,
+        channels=math.ceil(2 * near * math.tan(math.asin(radius / near))),
+        rows=math.ceil(slices * near / (near - radius)),
+        pitch=2 * pixel,
+        source_to_axis=near * pixel,
+        source_to_detector=2 * near * pixel,
         size=size,
         pixel=pixel,
     )

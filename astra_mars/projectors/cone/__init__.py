@@ -1,0 +1,1 @@
+"""Cone beams: a matched pair of projectors for the CPU, ASTRA's for a GPU, and FDK."""

@@ -1,0 +1,190 @@
+import astra
+import numpy as np
+import pytest
+from cone_scans import astra_cone, ball_readings, ball_volume, chords, cone, error, fill, vectors
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+import astra_mars as am
+from astra_mars.cli import main
+from astra_mars.core import orbit
+from astra_mars.core.cone import cropped
+from astra_mars.projectors.cone.cpu import ConeOperator
+from astra_mars.projectors.cone.fdk import FDK
+from astra_mars.projectors.cone.footprints import plain_forward
+from astra_mars.projectors.rays import owned
+from astra_mars.runtime.threads import Workers
+
+ONE = Workers(1)
+ODD = [
+    {},
+    {"offset": 2.3, "row_offset": -1.6, "roll": 0.1},
+    {"roll": np.pi, "offset": -1.0, "flipped": True},
+    {"centre": (2, -1), "elevation": 1.5, "aspect": 0.9, "spacing": 1.2, "row_pitch": 2.5},
+    {"source_to_axis": 45, "source_to_detector": 90, "channels": 56},
+]
+
+
+@st.composite
+def cones(draw, rolls=(0,)):
+    def pick(*choices):
+        return draw(st.sampled_from(choices))
+
+    return cone(
+        angles=np.random.default_rng(draw(st.integers(0, 99))).uniform(0, 7, pick(1, 3, 13)),
+        channels=pick(21, 30),
+        rows=pick(2, 9, 21),
+        pitch=pick(2.1, 3.3, 7.0),
+        row_pitch=pick(0.6, 2.1, 9.0),
+        size=(pick(1, 7, 19), pick(5, 33), pick(9, 18)),
+        offset=pick(0, 1.3, -5),
+        row_offset=pick(0, -2.4, 14),
+        elevation=pick(0, 3.1),
+        aspect=pick(1, 0.8),
+        flipped=pick(False, True),
+        source_to_axis=pick(12.3, 50),  # the first passes through the volume
+        source_to_detector=100,
+        roll=pick(*rolls),
+    )
+
+
+def noise(shape):
+    return np.random.default_rng(0).random(shape, np.float32)
+
+
+@settings(max_examples=25)
+@given(cones())
+def test_the_kernel_equals_its_plain_twin(geometry):
+    operator = ConeOperator(geometry, ONE)
+    volume = noise(operator.size)
+    np.testing.assert_allclose(operator.forward(volume), plain_forward(geometry, volume), atol=2e-3)
+
+
+@settings(max_examples=25)
+@given(cones(rolls=(0, 0.07, 3)))
+def test_the_adjoint_is_exact_and_threads_change_nothing(geometry):
+    operator, threaded = ConeOperator(geometry, ONE), ConeOperator(geometry, Workers(3))
+    x, y = noise(operator.size), noise(operator.shape)
+    forward, back = operator.forward(x), operator.adjoint(y)
+    assert np.sum(forward * y, dtype=float) == pytest.approx(np.sum(back * x, dtype=float), 1e-5)
+    assert np.array_equal(threaded.forward(x), forward)
+    assert np.array_equal(threaded.adjoint(y), back)
+    for views, part in operator.subsets(2):
+        np.testing.assert_allclose(part.forward(x), forward[:, views], atol=1e-5)
+
+
+@pytest.mark.parametrize("changes", ODD)
+def test_balls_cast_their_exact_chords(changes):
+    geometry = cone(7, **changes)
+    projected = ConeOperator(geometry, ONE).forward(ball_volume(geometry))
+    assert error(projected, ball_readings(geometry)) < 0.03
+    np.testing.assert_allclose(orbit.vectors(geometry), vectors(geometry), atol=1e-12)
+
+
+def test_the_middle_plane_is_astras_strip_kernel():
+    geometry = cone(11, rows=3, size=(5, 40, 40), pixel=0.7, pitch=1.7)
+    image = ball_volume(geometry)[2] * (1 + noise((40, 40)))
+    rays = astra.create_proj_geom("fanflat", 1.7 / 0.7, 48, geometry.angles, 100 / 0.7, 100 / 0.7)
+    strip = astra.create_projector("strip_fanflat", rays, astra.create_vol_geom(40, 40))
+    with owned(astra.projector, strip):
+        expected = astra.projector.direct_FP(strip, image, out=np.zeros((11, 48), np.float32))
+    projected = ConeOperator(geometry, ONE).forward(np.stack([image] * 5))
+    assert error(projected[1], 0.7 * expected) < 2e-3
+
+
+def test_a_cropped_cone_keeps_its_rays_and_slices_in_place():
+    geometry = cone(5, **ODD[1])
+    part = cropped(geometry, range(20, 31), range(-3, 9))
+    np.testing.assert_allclose(ball_readings(part), ball_readings(geometry)[20:31], atol=1e-5)
+    np.testing.assert_allclose(ball_volume(part)[3:], ball_volume(geometry)[:9], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "changes", [*ODD[:4], {"degrees": 215}, {"degrees": -360, "channels": 28, "offset": -9.3}]
+)
+def test_fdk_inverts_full_short_and_half_field_scans(changes):
+    geometry = cone(90, **changes)
+    volume, truth = FDK(geometry, ONE)(ball_readings(geometry), 2.0), ball_volume(geometry)
+    flat = (truth > 0) & (ndimage.morphological_gradient(truth, 3) == 0)  # away from edges
+    assert error(volume, truth) < 0.13
+    assert error(volume[flat], truth[flat]) < 0.03
+
+
+def test_fdk_of_an_object_taller_and_wider_than_the_beam_has_no_rim_or_ends():
+    geometry = cone(rows=12, size=(12, 48, 48))
+    volume = FDK(geometry, ONE)(ball_readings(geometry, [(0, 0, 0, 29, 0.02)]), 1.0)
+    seen = np.hypot(*np.mgrid[:48, :48] - 23.5) < 22.5
+    np.testing.assert_allclose(volume[:, seen], 0.02, rtol=0.08)
+
+
+def moved(views, change):
+    parts = dict(zip("sduv", np.split(views.copy(), 4, axis=1), strict=True))
+    return np.hstack([change.get(name, lambda part: part)(part) for name, part in parts.items()])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        None,
+        {},
+        {"u": np.negative},
+        {"v": np.negative},
+        {"u": np.negative, "v": np.negative},
+        dict.fromkeys("sd", lambda part: part + np.array([2, -1, 3])),
+    ],
+)
+def test_astras_cones_project_as_astra_lays_them_out(change):
+    rays, _, readings, _ = astra_cone(7)
+    grid = astra.create_vol_geom(36, 40, 32, -19, 21, -20, 16, -17, 15)
+    volume = fill(np.arange(-18.5, 21), np.arange(-19.5, 16), np.arange(-16.5, 15))
+    if change is not None:
+        views = moved(vectors(cone(7, **ODD[1])), change)
+        rays, readings = astra.create_proj_geom("cone_vec", 36, 48, views), chords(views, 36, 48)
+    scan = am.Scan.from_astra(rays, grid, readings)
+    assert error(ConeOperator(scan.geometry, ONE).forward(volume), scan.sinogram) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (dict.fromkeys("sd", lambda p: p + np.arange(9)[:, None] * [0, 0, 1]), "helix"),
+        ({"s": lambda part: part * [1.1, 1, 1]}, "distance from the axis"),
+        ({"v": lambda part: part + vectors(cone(9))[:, :3] / 400}, "tilted or slanted"),
+        ({"d": lambda part: part + np.arange(9)[:, None] * [0, 0, 0.2]}, "moves from view"),
+        ({"v": lambda part: part + vectors(cone(9))[:, 6:9] / 20}, "sheared"),
+    ],
+)
+def test_other_orbits_are_refused_by_name(change, cause):
+    rays = astra.create_proj_geom("cone_vec", 36, 48, moved(vectors(cone(9)), change))
+    with pytest.raises(am.InputError, match=cause):
+        am.Geometry.from_astra(rays, astra.create_vol_geom(36, 40, 32))
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"rows": 1}, "2 or more detector rows"),
+        ({"roll": 1.5}, "convert degrees"),
+        ({"spacing": 1000}, "one unit"),
+        ({"size": (0, 8, 8)}, "size"),
+    ],
+)
+def test_senseless_cones_are_refused(changes, cause):
+    with pytest.raises(am.InputError, match=cause):
+        cone(**changes)
+
+
+def test_simulate_makes_cone_scans(tmp_path):
+    volume = ball_volume(geometry := cone(9, **ODD[1]))
+    scan = am.simulate(volume, geometry, incident=1e7)
+    assert error(scan.line_integrals(), ball_readings(geometry)) < 0.03
+    np.save(source := tmp_path / "volume.npy", volume)
+    flags = "--pixel", "1", "--cone", "9", "--views", "5", "--incident", "1e7"
+    assert main(["simulate", str(source), "-o", str(tmp_path / "scan.npz"), *flags]) == 0
+    stored = np.load(tmp_path / "scan.npz")
+    assert (stored["format_version"], *stored["size"]) == (2, 32, 40, 40)
+    rows, _, channels = stored["counts"].shape
+    values = {name: stored[name] for name in ("angles", "source_to_axis", "source_to_detector")}
+    exact = ball_readings(cone(rows=rows, channels=channels, **values))
+    assert error(np.log(1e7 / stored["counts"]), exact) < 0.03
