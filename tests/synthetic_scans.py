@@ -54,7 +54,8 @@ def counts(sinogram, incident=1e4, sigma=0.0, seed=0):
 
 def keys(scan):
     """What our format holds for a scan."""
-    plane = {name: value for name, value in vars(scan.geometry).items() if name not in FLAT}
+    newer = *FLAT, "spacing", "length_unit"
+    plane = {name: value for name, value in vars(scan.geometry).items() if name not in newer}
     values = vars(scan) | plane | {"format_version": 1}
     return {k: v for k, v in values.items() if v is not None and k not in ("geometry", "channels")}
 

@@ -80,6 +80,7 @@ def _grid(geom: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "size": (rows, columns),
         "pixel": pixel,
+        "length_unit": "pixel" if pixel == 1 else "mm",  # 1 is ASTRA's default
         "aspect": 1.0 if abs(aspect - 1) < 1e-6 else aspect,  # ASTRA rounds windows to float32
         "centre": ((left + right) / 2, (low + high) / 2),
     }

@@ -22,20 +22,19 @@ FLAT: dict[str, Any] = {  # the values that every other beam keeps
     "row_offset": 0.0,
     "roll": 0.0,
     "slices": 0,
-    "spacing": 0.0,
     "elevation": 0.0,
     "flipped": False,
 }
 
 
 def checked(geometry: "Geometry") -> dict[str, Any]:
-    """The values of `FLAT`, with the gaps filled. The plane's values are already checked."""
+    """The values of `FLAT`, and `spacing`, with the gaps filled. The others are already checked."""
     g = geometry
     rows = checks.integer("rows", g.rows, 1, MAX_ROWS)
     if rows == 1:
         raise InputError("rows: a cone beam needs 2 or more detector rows; one row is fan-flat")
     row_pitch = checks.number("row_pitch", g.row_pitch, 0) or g.pitch
-    spacing = checks.number("spacing", g.spacing, 0) or g.pixel
+    spacing = g.spacing or g.pixel
     row = row_pitch / g.magnification
     if not (row / 64 <= spacing <= row * max(rows, 64) and 1 / 64 <= row_pitch / g.pitch <= 64):
         raise InputError(

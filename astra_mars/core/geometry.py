@@ -14,6 +14,7 @@ from . import astra_dicts, cone
 from .vectors import check_vectors
 
 BEAMS = ("parallel", "fan-flat", "fan-curved", "cone")
+UNITS = ("m", "cm", "mm", "um", "nm", "pixel")
 MAX_SIDE = 16_384  # pixels
 MAX_CHANNELS = 65_536
 MAX_RAYS = 2**28  # readings in one slice
@@ -58,6 +59,8 @@ class Geometry:
         aspect: a pixel's height over its width.
         vectors: rows of an ASTRA `_vec` geometry. They place the rays when given, and the
             angles, pitch, offset and distances are then only nominal.
+        spacing: between the slices of a stack or a cone beam; 0 means `pixel`.
+        length_unit: one of `UNITS`, where "pixel" says that no length is known. It is only a label.
 
     For cone beams alone:
         rows: of the detector.
@@ -67,7 +70,6 @@ class Geometry:
         roll: radians that the panel is turned about its middle, from rising channels toward
             rising rows.
         slices: of the volume, rising with the height; 0 means all that the rows see at the axis.
-        spacing: between slices; 0 means `pixel`.
         elevation: height of the volume's middle above the source's plane.
         flipped: y rises with a slice's row, as in ASTRA's volumes, and does not fall as in images.
     """
@@ -92,6 +94,7 @@ class Geometry:
     spacing: float = 0.0
     elevation: float = 0.0
     flipped: bool = False
+    length_unit: str = field(default="mm", compare=False)
 
     def __post_init__(self) -> None:
         if self.is_cone and (size := checks.array("size", self.size, np.float64).ravel()).size == 3:
@@ -107,6 +110,8 @@ class Geometry:
             offset=checks.number("offset", self.offset),
             centre=tuple(checks.number("centre", c) for c in _pair("centre", self.centre)),
             aspect=checks.number("aspect", self.aspect, positive=True),
+            spacing=checks.number("spacing", self.spacing, 0),
+            length_unit=checks.choice("length_unit", str(self.length_unit), UNITS),
         )
         if self.views * self.channels > MAX_RAYS:
             raise InputError(
@@ -246,7 +251,7 @@ class Geometry:
         """
         if not self.is_cone:
             return self
-        plane = self.replace(beam="fan-flat")
+        plane = self.replace(beam="fan-flat", spacing=0.0)
         if math.cos(self.roll) > 0:
             return plane
         x, y = self.centre  # an upside-down panel's channels run backwards, as in a mirror
@@ -263,7 +268,9 @@ class Geometry:
 
     def differences(self, other: "Geometry") -> list[str]:
         """The names of the values that differ."""
-        names = (field.name for field in dataclasses.fields(self))
+        names = [field.name for field in dataclasses.fields(self) if field.compare]
+        if not self.is_cone:  # it moves none of a slice's rays
+            names.remove("spacing")
         return [n for n in names if not np.array_equal(getattr(self, n), getattr(other, n))]
 
     def __eq__(self, other: object) -> bool:

@@ -23,7 +23,7 @@ _STORED_GEOMETRY = (
     *("beam", "angles", "pitch", "size", "pixel", "offset", "source_to_axis"),
     *("source_to_detector", "centre", "aspect", "vectors"),
 )
-_STORED_CONE = ("row_pitch", "row_offset", "roll", "spacing", "elevation", "flipped")
+_STORED_CONE = ("row_pitch", "row_offset", "roll", "elevation", "flipped")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +87,11 @@ class Scan:
 
         `parallel3d` gives a stack. Its image, and a cone beam's, is laid out as ASTRA's volume is.
         """
-        slices = None
+        slices, spacing = None, None
         if isinstance(proj_geom, Mapping) and str(proj_geom.get("type")).startswith("parallel3d"):
-            proj_geom, vol_geom, slices, _ = flatten(proj_geom, vol_geom)
-        scan = cls(Geometry.from_astra(proj_geom, vol_geom), sinogram, **readings)
+            proj_geom, vol_geom, slices, spacing = flatten(proj_geom, vol_geom)
+        geometry = Geometry.from_astra(proj_geom, vol_geom)
+        scan = cls(geometry.replace(spacing=spacing or geometry.spacing), sinogram, **readings)
         if slices not in (None, scan.slices):
             raise InputError(f"expected readings for {slices} detector rows, got {scan.slices}")
         scan.check_whole()
@@ -154,6 +155,8 @@ class Scan:
         geometry = self.geometry
         values = {name: getattr(self, name) for name in _STORED}
         values |= {name: getattr(geometry, name) for name in _STORED_GEOMETRY}
+        values["spacing"] = geometry.spacing or None
+        values["length_unit"] = None if geometry.length_unit == "mm" else geometry.length_unit
         if geometry.is_cone:
             self.check_whole()
             values |= {name: getattr(geometry, name) for name in _STORED_CONE}
