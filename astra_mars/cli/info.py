@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..io.images.describe import describe_images, holds_images
 from ..io.images.load import load_images
 from ..io.outputs import check_output
+from ..io.scans.opening import OnlyDescribed
 from ..model import PRETRAINED, load_model
 from ..runtime import cache, device
 from ..version import __version__
@@ -92,5 +93,8 @@ def _brief(value: Any, most: int) -> Any:
 def _file(path: Path, args: argparse.Namespace) -> dict[str, Any]:
     if holds_images(path):
         return describe_images(path)
-    with open_from_args(path, args) as stack:
-        return stack.describe()
+    try:
+        with open_from_args(path, args) as stack:
+            return stack.describe()
+    except OnlyDescribed as scan:
+        return scan.lines

@@ -1,21 +1,14 @@
 """The flags that say how to read a scan."""
 
 import argparse
-import re
 from typing import Any
 
 from ..core.geometry import BEAMS
+from ..core.geometry import UNITS as LENGTH_UNITS
 from ..io.scans import Stack, open_scan
 from ..io.scans.angles import UNITS
 from ..io.scans.opening import READINGS
 from ..runtime.files import PathLike
-
-
-def _size(text: str) -> list[int]:
-    if not re.fullmatch(r"\d+([x,]\d+)?", text):
-        raise argparse.ArgumentTypeError(f"expected a size such as 512 or 400x512, got {text!a}")
-    return [int(side) for side in re.split("[x,]", text)]
-
 
 _LENGTH = {"type": float, "metavar": "MM"}
 _LEVEL = {"metavar": "N|FILE"}
@@ -35,8 +28,8 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
         "angle_unit": ("default: by the file, or by how far they run", {"choices": UNITS}),
         "beam": ("default: parallel", {"choices": BEAMS}),
         "pitch": ("width of a channel, at the detector (default: 1)", _LENGTH),
-        "source_to_axis": ("for a fan beam", _LENGTH),
-        "source_to_detector": ("for a fan beam", _LENGTH),
+        "source_to_axis": ("for a fan or cone beam", _LENGTH),
+        "source_to_detector": ("for a fan or cone beam", _LENGTH),
         "axis": (
             "the channel, from 0, onto which the rotation axis projects (default: auto)",
             {"metavar": "CHANNEL|auto"},
@@ -45,20 +38,36 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
             "in place of --axis: the middle channel less the axis; 0 is a centred detector",
             {"type": float, "metavar": "CHANNELS"},
         ),
+        "row_pitch": ("height of a detector row (default: the pitch)", _LENGTH),
+        "row_offset": (
+            "for a cone beam: the middle row less the row in the source's plane (default: 0)",
+            {"type": float, "metavar": "ROWS"},
+        ),
+        "roll": (
+            "of a cone beam's panel, from rising channels toward rising rows: radians, or 0.3deg",
+            {"metavar": "ANGLE"},
+        ),
         "size": (
-            "pixels in the image, as 512 or ROWSxCOLUMNS (default: the field of view)",
-            {"type": _size, "metavar": "N"},
+            "pixels in the image, as 512, ROWSxCOLUMNS or for a cone beam SLICESxROWSxCOLUMNS "
+            "(default: the field of view)",
+            {"metavar": "N"},
         ),
         "pixel": ("width of an image pixel (default: a channel's, at the axis)", _LENGTH),
+        "length_unit": ("of all these lengths (default: mm)", {"choices": LENGTH_UNITS}),
     },
     "scan readings": {
+        "bin": (
+            "add up N x N detector pixels, for a quick preview on a grid N times as coarse; the "
+            "other options still describe the scan as it was recorded",
+            {"type": int, "metavar": "N"},
+        ),
         "readings": ("default: by the file, or by their look", {"choices": READINGS}),
         "layout": (
             "sinograms (slices,views,channels), projections (views,slices,channels), transposed, "
             "or any order of those axes; a TIFF or .npy stack needs it if --angles is START:STOP",
             {"metavar": "ORDER"},
         ),
-        "key": ("which array, struct or entry to read, if a file has several", {"metavar": "NAME"}),
+        "key": ("which array, struct, entry or series to read, of several", {"metavar": "NAME"}),
         "flat": ("readings with no object: a number, a row, frames, or a folder of them", _LEVEL),
         "dark": ("readings with no beam, in the same forms", _LEVEL),
         "incident": ("in place of --flat: the flat less the dark (default: from the air)", _LEVEL),

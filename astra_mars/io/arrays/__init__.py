@@ -11,8 +11,9 @@ from . import hdf5
 from .folder import FRAME_SUFFIXES, listing, natural_key, open_frames
 from .lazy import Lazy, damaged, reading
 from .matlab import open_mat
+from .mrc import open_mrc
 from .npy import open_npy, open_npz
-from .text import read_table
+from .table import read_table
 from .tiff import open_tiff
 
 __all__ = ["Lazy", "format_of", "main_array", "natural_key", "open_arrays", "read_array"]
@@ -30,21 +31,23 @@ _SUFFIXES = {  # for files with no signature at their start
     "MATLAB": (".mat",),
     "HDF5": (".h5", ".hdf5", ".hdf", ".nx", ".nxs"),
     "TIFF": (".tif", ".tiff"),
+    "MRC": (".mrc", ".mrcs", ".st", ".ali", ".rec"),
 }
 
 
 def format_of(path: Path) -> str:
-    """One of folder, npy, npz, MATLAB, HDF5, TIFF and text: by content, or else by suffix."""
+    """One of folder, npy, npz, MATLAB, HDF5, TIFF, MRC and text: by content, or else by suffix."""
     with reading(path):
         if path.is_dir():
             return "folder"
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: expected a file or a folder, got a pipe or a device")
         with open(path, "rb") as file:
-            start = file.read(8)
+            start = file.read(212)
     if not start:
         raise damaged(path, "it is empty")
     known = [name for name, marks in _SIGNATURES.items() if start.startswith(marks)]
+    known += ["MRC"] if start[208:] == b"MAP " and 0 in start[:16] else []
     known += [name for name, suffixes in _SUFFIXES.items() if path.suffix.lower() in suffixes]
     return known[0] if known else "text"
 
@@ -64,6 +67,8 @@ def open_arrays(path: Path, closing: contextlib.ExitStack) -> dict[str, Lazy]:
             if not files:
                 raise InputError(f"{path}: expected TIFF or .npy files in the folder, got none")
             return {"": open_frames(files)}
+        if kind == "MRC":
+            return {"": open_mrc(path)}
         if kind == "text":
             return {"": Lazy.of(str(path), read_table(path)[0])}
         return {"": open_npy(path) if kind == "npy" else open_tiff(path, closing)}

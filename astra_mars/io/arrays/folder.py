@@ -28,22 +28,32 @@ def listing(folder: Path) -> list[Path]:
     return sorted(files, key=natural_key)
 
 
+def subfolders(folder: Path) -> list[Path]:
+    """The visible folders in a folder, in natural order."""
+    with reading(folder):
+        found = [p for p in folder.iterdir() if p.is_dir() and not p.name.startswith((".", "__"))]
+    return sorted(found, key=natural_key)
+
+
 def open_frames(files: Sequence[Path]) -> Lazy:
     """One image a file. A file is open only while it is read, and fails only then."""
     with contextlib.ExitStack() as closing:
         model = _first_whole(files, closing)
+    parsed: dict[Path, Lazy] = {}  # files that are read in parts come round again for each part
 
     def fetch(box: Box) -> np.ndarray:
         values = np.empty(extent(box), np.result_type(model.dtype, np.float32))
         for file, frame in zip(files[box[0]], values, strict=True):
             with contextlib.ExitStack() as closing, reading(file):
-                image = _open(file, closing)
+                image = parsed.get(file) or _open(file, closing)
                 if image.shape != model.shape:
                     raise InputError(
                         f"{file}: expected shape {model.shape} like {model.name}, got "
                         f"{image.shape}; keep only one scan in the folder"
                     )
                 frame[...] = image.fetch(box[1:])
+                if image.plain and frame.shape != image.shape:
+                    parsed[file] = image
         return values
 
     return Lazy(str(files[0].parent), (len(files), *model.shape), model.dtype, fetch)

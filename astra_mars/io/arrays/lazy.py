@@ -39,12 +39,17 @@ def damaged(name: object, detail: str) -> InputError:
 
 @dataclass(frozen=True, eq=False)
 class Lazy:
-    """`read()` gives the whole array and `part()` a range along one axis."""
+    """`read()` gives the whole array and `part()` a range along one axis.
+
+    Attributes:
+        plain: the values lie in the file as they are, and reading them needs nothing kept open.
+    """
 
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype
     fetch: Callable[[Box], np.ndarray]
+    plain: bool = False
 
     @classmethod
     def of(cls, name: str, value: Any) -> "Lazy":
@@ -108,8 +113,17 @@ class Lazy:
     def squeeze(self) -> "Lazy":
         return self.reshape(*(n for n in self.shape if n != 1))
 
+    def flip(self, axis: int) -> "Lazy":
+        """One axis in reverse."""
+
+        def fetch(box: Box) -> np.ndarray:
+            part = slice(self.shape[axis] - box[axis].stop, self.shape[axis] - box[axis].start)
+            return np.flip(self.fetch((*box[:axis], part, *box[axis + 1 :])), axis)
+
+        return replace(self, fetch=fetch)
+
     def take(self, frames: np.ndarray) -> "Lazy":
-        """Some entries of the first axis, in rising order."""
+        """Some entries of the first axis, in any order."""
 
         def fetch(box: Box) -> np.ndarray:
             wanted = frames[box[0]]
@@ -149,4 +163,4 @@ def raw(path: Path, offset: int, shape: Sequence[int], dtype: np.dtype) -> Lazy:
                 frame[:] = np.frombuffer(data, dtype).reshape(len(frame), *rest)[:, *others]
         return values.reshape(extent(box))
 
-    return Lazy(str(path), tuple(shape), dtype, fetch)
+    return Lazy(str(path), tuple(shape), dtype, fetch, plain=True)

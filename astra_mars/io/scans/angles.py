@@ -13,7 +13,7 @@ from ... import checks
 from ...core.geometry import looks_like_degrees
 from ...errors import InputError, MarsWarning
 from ..arrays import format_of, read_array
-from ..arrays.text import read_table
+from ..arrays.table import read_table
 from .units import angle_unit
 
 log = logging.getLogger(__name__)
@@ -24,6 +24,7 @@ FORMS = "a file, or a range in degrees such as 0:180 or 0:360:inclusive"
 
 _TURN = 2 * np.pi
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
+_HEADING = re.compile("angle|theta|rotpos", re.IGNORECASE)
 _RANGE = re.compile(rf"{_NUMBER}:{_NUMBER}(?::{_NUMBER}|:(inclusive))?", re.IGNORECASE)
 
 
@@ -35,6 +36,9 @@ class Span:
     stop: float
     inclusive: bool
 
+    def even(self, views: int) -> np.ndarray:
+        return np.linspace(self.start, self.stop, views, endpoint=self.inclusive)
+
     def spread(self, readings: np.ndarray) -> np.ndarray:
         """An angle for each view of a sinogram."""
         inclusive = self.inclusive
@@ -44,7 +48,7 @@ class Span:
                 "the last view repeats the first, so the range of angles is taken as inclusive"
             )
             warnings.warn(message, MarsWarning, stacklevel=2)
-        return _wrapped(np.linspace(self.start, self.stop, len(readings), endpoint=inclusive))
+        return wrapped(np.linspace(self.start, self.stop, len(readings), endpoint=inclusive))
 
 
 def is_range(text: str) -> bool:
@@ -58,7 +62,8 @@ def resolve_angles(value: Any, unit: str | None, expected: str | None) -> np.nda
     if isinstance(value, str):
         return _from_range(value, unit)
     if isinstance(value, Path):
-        value, expected = _from_file(value)
+        value, headed = _from_file(value)
+        expected = headed or expected
     angles = checks.array("angles", value, np.float64)
     if angles.size < 2 or np.squeeze(angles).ndim > 1:
         raise InputError(
@@ -68,7 +73,7 @@ def resolve_angles(value: Any, unit: str | None, expected: str | None) -> np.nda
         raise InputError(f"angles: expected a rotation, got only {angles.max():g}; give --angles")
     angles = angles.ravel()
     degrees = (unit or _unit_of(angles, expected)) == "degrees"
-    return _wrapped(np.radians(angles)) if degrees else angles
+    return wrapped(np.radians(angles)) if degrees else angles
 
 
 def _unit_of(angles: np.ndarray, expected: str | None) -> str:
@@ -95,7 +100,7 @@ def _golden(angles: np.ndarray) -> bool:
     return bool(20 < np.ptp(first) <= 721) and not looks_like_degrees(first)
 
 
-def _wrapped(radians: np.ndarray) -> np.ndarray:
+def wrapped(radians: np.ndarray) -> np.ndarray:
     """Many turns of radians would be mistaken for degrees later."""
     return radians % _TURN if looks_like_degrees(radians) else radians
 
@@ -114,7 +119,7 @@ def _from_range(text: str, unit: str | None) -> np.ndarray | Span:
     count = (stop - start) / steps[0] if steps[0] else 0
     if not 2 <= count < MAX_VIEWS:
         raise InputError(f"angles: expected START:STEP:STOP, such as 0:0.5:360, got {text}")
-    return _wrapped(scale * (start + steps[0] * np.arange(int(count + 1e-6) + 1)))
+    return wrapped(scale * (start + steps[0] * np.arange(int(count + 1e-6) + 1)))
 
 
 def _from_file(path: Path) -> tuple[np.ndarray, str | None]:
@@ -122,10 +127,15 @@ def _from_file(path: Path) -> tuple[np.ndarray, str | None]:
         raise InputError(f"angles: expected {FORMS}; got {path}, and there is no such file")
     if format_of(path) != "text":
         return read_array(path, "angles", "theta", "exchange/theta", ndim=1), None
-    table, names = read_table(path)
+    return from_table(path)
+
+
+def from_table(path: Path, text: str | None = None) -> tuple[np.ndarray, str | None]:
+    """The column of angles in a text file, and the unit that its heading names."""
+    table, names = read_table(path, lambda name: angle_unit(name) or _HEADING.search(name), text)
     columns = list(range(len(names)))
-    named = [i for i in columns if angle_unit(names[i]) or re.search("(?i)angle|theta", names[i])]
-    columns = named or [i for i in columns if np.ptp(table[:, i])] or columns
+    columns = [i for i in columns if np.ptp(table[:, i])] or columns
+    columns = [i for i in columns if _HEADING.search(names[i])] or columns
     if len(columns) > 1 and table[0, columns[0]] in (0, 1):  # the views may be numbered
         columns = columns[1:] if (np.diff(table[:, columns[0]]) == 1).all() else columns
     if len(columns) > 1:

@@ -1,16 +1,12 @@
 """Data Exchange: HDF5 with projections, flats, darks and angles under `/exchange`."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from ..arrays import hdf5
-from .beamline import first_pitch, unit_of
+from .beamline import first_pixel, unit_of
 from .options import small
-from .recording import Recording
+from .recording import Recording, Source
 from .units import angle_unit
 
-DATA = "exchange/data"
-
+_DATA = "exchange/data"
 _FIELDS = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}
 _AXES = {"theta": "views", "y": "slices", "x": "channels"}
 _PITCHES = [  # those at the sample come before the camera's own
@@ -26,13 +22,16 @@ _PITCHES = [  # those at the sample come before the camera's own
 ]
 
 
-def read_data_exchange(datasets: Mapping[str, Any]) -> Recording:
-    data = datasets[DATA]
+def read(source: Source) -> Recording | None:
+    datasets = source.datasets
+    if _DATA not in datasets or source.key not in (None, _DATA):
+        return None
+    data = datasets[_DATA]
     axes = [_AXES.get(axis, "") for axis in (hdf5.attribute(data, "axes") or "").split(":")]
     layout = ",".join(axes) if sorted(axes) == sorted(_AXES.values()) else "projections"
     found = Recording("Data Exchange", hdf5.lazy(data), angle_unit="degrees", layout=layout)
     found.files += hdf5.sources(data)
-    found.values |= first_pitch(datasets, *_PITCHES)
+    found.values |= first_pixel(datasets, *_PITCHES)
     for name, path in _FIELDS.items():
         if path in datasets and datasets[path].size:
             found.values[name] = hdf5.lazy(datasets[path])

@@ -2,13 +2,12 @@
 
 import logging
 from collections.abc import Mapping
-from pathlib import Path
 
 from ... import checks
 from ...errors import InputError
 from ..arrays import Lazy, hdf5
 from .options import small
-from .recording import Recording
+from .recording import Recording, Source
 from .units import millimetres
 
 log = logging.getLogger(__name__)
@@ -17,15 +16,17 @@ _MARK = "/parameters/distanceSourceOrigin"
 _CHALLENGE = 560, 512  # the 2022 challenge's channels, and the side of its published images
 
 
-def structs(arrays: Mapping[str, Lazy]) -> list[str]:
+def _structs(arrays: Mapping[str, Lazy]) -> list[str]:
     """The names of the file's `CtData` structs, the one with the most readings first."""
     names = {key.partition("/")[0] for key in arrays if key.startswith("CtData") or _MARK in key}
     whole = [name for name in sorted(names) if f"{name}/sinogram" in arrays]
     return sorted(whole, key=lambda name: -arrays[f"{name}/sinogram"].size)
 
 
-def read_helsinki(path: Path, arrays: Mapping[str, Lazy], key: str | None) -> Recording:
-    names = structs(arrays)
+def read(source: Source) -> Recording | None:
+    path, arrays, key = source.path, source.arrays, source.key
+    if not (names := _structs(arrays)) or key in arrays:
+        return None
     name = checks.choice("key", key or names[0], names)
     if len(names) > 1 and not key:
         log.info("%s: reading %s; --key chooses among %s", path, name, ", ".join(names))
@@ -50,6 +51,7 @@ def read_helsinki(path: Path, arrays: Mapping[str, Lazy], key: str | None) -> Re
     values = {
         "readings": "line-integrals",
         "beam": "fan-flat",
+        "length_unit": "mm",
         "angles": small(given["angles"]) if "angles" in given else None,
         "pitch": pitch,
         "source_to_axis": near,

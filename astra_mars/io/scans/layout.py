@@ -3,11 +3,12 @@
 import logging
 import math
 import warnings
+from pathlib import Path
 
 from ...core.geometry import MAX_CHANNELS, MAX_RAYS
 from ...errors import InputError, MarsWarning
 from ...preprocess.mistakes import looks_transposed
-from ..arrays import Lazy
+from ..arrays import Lazy, format_of
 from .angles import MAX_VIEWS
 
 log = logging.getLogger(__name__)
@@ -35,6 +36,11 @@ def check_header(data: Lazy) -> None:
         )
     if max(shape) > MAX_VIEWS or math.prod(sorted(shape)[:2]) > MAX_RAYS:
         raise _too_large(data)
+
+
+def usual(path: Path, beam: object) -> str | None:
+    """What a bare stack holds, unless the angles disagree: a cone's images are its frames."""
+    return "projections" if beam == "cone" and format_of(path) in ("TIFF", "folder") else None
 
 
 def find_order(

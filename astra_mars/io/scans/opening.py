@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,14 @@ from ...preprocess.mistakes import guess_readings
 from ...runtime.files import PathLike
 from ..arrays.folder import listing
 from . import layout, scanner
+from .alignment import align
 from .angles import Span, resolve_angles
+from .binning import Binned, coarser
+from .evidence import Evidence
 from .options import gather, overlay
+from .pairing import pair
 from .readers import read_recording
-from .recording import Recording
+from .recording import Recording, Source
 from .slices import Slices
 from .stack import Stack
 from .survey import survey
@@ -31,34 +36,69 @@ READINGS = ("counts", "line-integrals")
 _PLACED_BY_VECTORS = ("angles", "axis", "offset", "pitch", "source_to_axis", "source_to_detector")
 
 
+class OnlyDescribed(InputError):
+    """A scan cannot be reconstructed, but its file says what it is.
+
+    Attributes:
+        lines: as `Stack.describe` gives them.
+    """
+
+    lines: dict[str, str]
+
+
 def open_scan(path: PathLike, **overrides: Any) -> Stack:
     """Like `load_scan`, but each slice is read only when it is indexed."""
     options, named = gather(overrides)
+    factor = checks.integer("bin", options.get("bin", 1))
+    if not os.fspath(path):
+        raise InputError("expected the name of a scan's file or folder, got empty text")
     with contextlib.ExitStack() as closing:
-        found = read_recording(Path(path), options.get("key"), named, closing)
+        found = read_recording(Source(Path(path), options.get("key"), named, closing))
         layout.check_header(found.data)
         values = _combine(path, found, options)
         expected = None if "angles" in options else found.angle_unit
         angles = resolve_angles(values["angles"], values.get("angle_unit"), expected)
+        if found.refusal:
+            raise _only_described(path, found, values, angles, factor)
+        data, angles = pair(found, angles)
         views = None if isinstance(angles, Span) else len(angles)
+        usual = found.layout or layout.usual(Path(path), values.get("beam"))
         matlab = Path(path).suffix.lower() == ".mat"
-        order = layout.find_order(found.data, views, values.get("layout"), found.layout, matlab)
-        slices = Slices(found.data, order, values, closing)
+        order = layout.find_order(data, views, values.get("layout"), usual, matlab)
+        slices: Slices | Binned
+        slices = recorded = Slices(data, order, values, closing, found.mirrored)
         sample, solid = survey(path, slices)
 
         values["angles"] = angles.spread(sample[0].readings) if isinstance(angles, Span) else angles
-        known = scanner.with_defaults(values, slices.shape[2])
+        known = coarser(scanner.with_defaults(values, *slices.shape[::2]), factor)
         geometry = scanner.build(known)
         correction = _correction(values, sample)
+        if factor > 1:
+            slices = Binned(recorded, factor, correction.counts, sample)
+            sample, solid = survey(path, slices)
+            correction = _correction(slices.follow(values, correction), sample)
         correction = correction.settled(sample, geometry, drift=not found.calibrated)
-        axis = "as given"
-        if "offset" not in known:
-            offset = scanner.find_offset([correction.apply(r, geometry)[0] for r in solid[:3]])
-            geometry = scanner.build(known | {"offset": offset or 0.0})
-            axis = "assumed" if offset is None else "found from the readings"
 
+        evidence = Evidence(slices, solid, correction, geometry, factor)
+        geometry, axis = align(known, evidence, found, options)
         files = _files(Path(path), found, named)
         return Stack(slices, geometry, correction, files, found.format, axis, closing.pop_all())
+
+
+def _only_described(
+    path: PathLike, found: Recording, values: dict[str, Any], angles: np.ndarray | Span, factor: int
+) -> OnlyDescribed:
+    views, rows, channels = found.data.shape
+    values["angles"] = angles.even(views) if isinstance(angles, Span) else angles
+    given = "axis" in values or "offset" in values
+    if found.axes and not given:
+        values["axis"] = float(np.clip(found.axes[0], 0, channels - 1))
+    geometry = scanner.build(coarser(scanner.with_defaults(values, rows, channels), factor))
+    axis = "as given" if given or found.axes else "assumed"
+    error = OnlyDescribed(f"{path}: {found.refusal}")
+    error.lines = {"format": found.format, **scanner.describe(geometry, axis, factor)}
+    error.lines["unusable"] = str(found.refusal)
+    return error
 
 
 def _files(path: Path, found: Recording, named: list[Path]) -> list[Path]:
@@ -69,7 +109,14 @@ def _files(path: Path, found: Recording, named: list[Path]) -> list[Path]:
 
 
 def _combine(path: PathLike, found: Recording, options: Mapping[str, Any]) -> dict[str, Any]:
-    values = overlay(found.values, options)
+    grid = {} if {"size", "pixel", "spacing"} & set(options) else found.grid
+    values = overlay(found.values | grid, options)
+    if (unit := found.values.get("length_unit")) == "pixel" and "pitch" in options:
+        values["length_unit"] = options.get("length_unit", "mm")
+    elif unit not in (None, values.get("length_unit")) and "pitch" not in options:
+        raise InputError(f"length_unit: expected {unit}, as in {path}; leave it out")
+    if isinstance(values.get("angles"), Path) and "angles" not in options:
+        log.info("the angles are taken from %s; --angles changes that", values["angles"].name)
     if "vectors" in found.values and "vectors" not in options:
         for name in set(_PLACED_BY_VECTORS) & set(options):
             raise InputError(f"{name}: cannot be changed, as the vectors in {path} place the rays")

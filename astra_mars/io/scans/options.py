@@ -1,8 +1,11 @@
 """What the user says about a scan. Keywords overrule a TOML file, and both overrule the scan."""
 
 import dataclasses
+import math
 import os
+import re
 import tomllib
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,32 +14,38 @@ import numpy as np
 
 from ... import checks
 from ...core.geometry import Geometry
-from ...errors import InputError
+from ...errors import InputError, MarsWarning
 from ..arrays import Lazy
 from ..arrays.text import read_text
 from .angles import is_range
 
-GEOMETRY = tuple(f.name for f in dataclasses.fields(Geometry) if f.name != "channels")
+GEOMETRY = (
+    *("beam", "angles", "pitch", "offset", "source_to_axis", "source_to_detector", "vectors"),
+    *("size", "pixel", "centre", "aspect", "spacing", "length_unit"),
+    *("row_pitch", "row_offset", "roll", "elevation", "flipped"),
+)
 ARRAYS = ("incident", "weights", "flat", "dark")
 OPTIONS = (
     *GEOMETRY,
     *ARRAYS,
     *("angle_unit", "axis", "channels", "electronic_sigma", "key", "layout", "readings"),
-    *("rings", "water"),
+    *("bin", "rings", "water"),
 )
 
+_WORDS = ("angle_unit", "axis", "beam", "layout", "length_unit", "readings")
 _RIVALS = (("axis", "offset"), ("flat", "incident"))  # two ways to say one thing
 _SMALL = 2**24  # values in anything but the readings and their companions
 
 
 def gather(overrides: Mapping[str, Any]) -> tuple[dict[str, Any], list[Path]]:
     """The options in force, with each file's name as a Path, and the files that they name."""
-    given = {name: value for name, value in overrides.items() if value is not None}
+    given = _understood(overrides)
     geometry = given.pop("geometry", None)
     checks.known_names("scan option", given, (*OPTIONS, "geometry"))
     base, files = {}, []
     if isinstance(geometry, Geometry):
-        base = {n: v for n in (*GEOMETRY, "channels") if (v := getattr(geometry, n)) is not None}
+        names = (field.name for field in dataclasses.fields(geometry))
+        base = {n: v for n in names if (v := getattr(geometry, n)) is not None}
         base["angle_unit"] = None if "angles" in given else "radians"
     elif isinstance(geometry, str | os.PathLike):
         base, files = _read_toml(Path(geometry)), [Path(geometry)]
@@ -81,7 +90,33 @@ def _read_toml(path: Path) -> dict[str, Any]:
                 raise InputError(f"{path}: expected {key} once, got it twice")
             values[key] = item
     checks.known_names(f"key in {path}:", values, OPTIONS)
-    return _with_paths(values, path.parent)
+    return _with_paths(_understood(values), path.parent)
+
+
+def _understood(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Text means the same in a flag, in TOML and in Python."""
+    result = {name: value for name, value in values.items() if value is not None}
+    for name, value in result.items():
+        if not isinstance(value, str):
+            continue
+        if not (text := value.strip().lower()):
+            raise InputError(f"{name}: expected a value, got empty text; give one, or leave it out")
+        if name in _WORDS:
+            result[name] = text
+        elif name == "size":
+            if not re.fullmatch(r"\d+(\s*[x,\N{MULTIPLICATION SIGN} ]\s*\d+){0,2}", text):
+                raise InputError(f"size: expected 512, 400x512 or 64x400x512, got {value[:40]!a}")
+            result[name] = [float(side) for side in re.findall(r"\d+", text)]
+        elif name == "roll" and (match := re.fullmatch(r"(.+?)\s*(deg|degrees|°)", text)):
+            result[name] = math.radians(checks.number(name, match[1]))
+        elif name == "rings" and text in ("true", "false"):
+            result[name] = text == "true"
+    if result.get("roll") is values.get("roll") and "roll" in result:
+        roll = checks.number("roll", result["roll"])
+        if 0.1 < abs(roll) < 1:
+            message = f"roll is in radians, so {roll:g} is {math.degrees(roll):.0f} degrees"
+            warnings.warn(f"{message}; for degrees, write {roll:g}deg", MarsWarning, stacklevel=2)
+    return result
 
 
 def _with_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -91,6 +126,8 @@ def _with_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         value = values.get(name)
         if isinstance(value, str) and name == "angles" and is_range(value):
             continue
+        if isinstance(value, str) and not os.path.exists(folder / value):
+            value = value.strip()
         if isinstance(value, str | os.PathLike):
             try:
                 result[name] = float(value)  # type: ignore[arg-type]

@@ -2,24 +2,24 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ... import checks
+from ...core.cone import in_cells
 from ...core.geometry import BEAMS, MAX_SIDE, Geometry
-from ...core.scan import Scan
-from ...errors import InputError, MarsWarning
-from ...preprocess.axis import coverage, find_axis
+from ...errors import InputError
+from ...preprocess.axis import coverage
 from .angles import FORMS
+from .binning import unbinned
 from .options import GEOMETRY
 
 log = logging.getLogger(__name__)
 
 _DISTANCES = ("source_to_axis", "source_to_detector")
-_CENTRED = 0.1  # channels; a smaller offset is not seen, and would cost the scan its symmetry
+_NUMBERS = (*_DISTANCES, "pitch", "pixel", "offset", "spacing", "row_pitch", "row_offset", "roll")
 
 
 def check_complete(name: str, shape: Sequence[int], values: Mapping[str, Any], sized: bool) -> None:
@@ -31,7 +31,7 @@ def check_complete(name: str, shape: Sequence[int], values: Mapping[str, Any], s
     if "beam" in values:
         fan = checks.choice("beam", values["beam"], BEAMS) != "parallel"
     elif fan:
-        missing["the kind of beam"] = "--beam fan-flat or fan-curved"
+        missing["the kind of beam"] = "--beam fan-flat, fan-curved or cone"
     for key in ("pitch", *_DISTANCES) if fan else ("pitch",) if sized else ():
         if key not in values:
             missing[key] = "--" + key.replace("_", "-")
@@ -40,11 +40,13 @@ def check_complete(name: str, shape: Sequence[int], values: Mapping[str, Any], s
         raise InputError(f"{name}: readings of shape {tuple(shape)}, but missing {wanted}")
 
 
-def with_defaults(values: Mapping[str, Any], channels: int) -> dict[str, Any]:
+def with_defaults(values: Mapping[str, Any], rows: int, channels: int) -> dict[str, Any]:
     """The scanner's values. `offset` is absent if the axis has yet to be found."""
-    known = {name: values[name] for name in (*GEOMETRY, "side") if name in values}
+    known = {name: values[name] for name in (*GEOMETRY, "side", "slices") if name in values}
+    known |= {name: checks.number(name, known[name]) for name in _NUMBERS if name in known}
     if checks.integer("channels", values.get("channels", channels)) != channels:
         raise InputError(f"channels: expected {values['channels']}, got readings with {channels}")
+    known["channels"] = channels
     if "beam" not in known:
         known["beam"] = "parallel"
         log.info("no beam is given, so it is taken to be parallel; --beam changes that")
@@ -52,12 +54,37 @@ def with_defaults(values: Mapping[str, Any], channels: int) -> dict[str, Any]:
         known["pitch"] = known.get("pixel", 1.0)
         length = "as wide as a pixel" if "pixel" in known else "the unit of length"
         log.info("no pixel size is given, so a channel is %s; --pitch changes that", length)
+        if "pixel" not in known and "spacing" not in known:
+            known.setdefault("length_unit", "pixel")
+    known |= _upright(known, values, rows)
     axis = values.get("axis", "auto")
     if not (isinstance(axis, str) and axis == "auto"):
-        known["offset"] = (channels - 1) / 2 - checks.number("axis", axis, 0, channels - 1)
+        known["offset"] = offset_of(checks.number("axis", axis, 0, channels - 1), known)
     if "vectors" in known:
         known.setdefault("offset", 0.0)
-    return known | {"channels": channels}
+    return known
+
+
+def _upright(known: Mapping[str, Any], values: Mapping[str, Any], rows: int) -> dict[str, Any]:
+    """The values along the axis: a cone's rows and slices, or the spacing of a stack."""
+    upright: dict[str, Any] = {}
+    height = known["pitch"] * values.get("row_aspect", 0)
+    if "size" in known:
+        upright["size"] = size = checks.array("size", known["size"], np.float64).ravel()
+        if size.size == 3 and known["beam"] != "cone":
+            raise InputError(
+                "size: expected rows and columns, got three numbers, which only a cone beam takes; "
+                "choose a stack's slices with --slices"
+            )
+        if size.size == 3:
+            upright |= {"slices": checks.integer("size", size[0]), "size": size[1:]}
+    if known["beam"] == "cone":
+        if values.get("rows", rows) != rows:
+            raise InputError(f"rows: expected {values['rows']}, got readings with {rows}")
+        return upright | {"rows": rows, "row_pitch": known.get("row_pitch") or height}
+    if known["beam"] == "parallel" and not known.get("spacing"):
+        upright["spacing"] = known.get("row_pitch") or height
+    return upright | {"roll": 0.0}
 
 
 def build(known: Mapping[str, Any]) -> Geometry:
@@ -80,24 +107,41 @@ def build(known: Mapping[str, Any]) -> Geometry:
     return Geometry(**values, size=(math.ceil(width / pixel - 1e-6),) * 2)
 
 
-def find_offset(sample: Sequence[Scan]) -> float | None:
-    """One offset for the volume, from those slices of the sample that tell."""
-    geometry = sample[0].geometry
-    middle = (geometry.channels - 1) / 2
-    sinograms = (np.where(scan.usable(), scan.line_integrals(), np.nan) for scan in sample)
-    axes = [axis for s in sinograms if (axis := find_axis(s, geometry)) is not None]
-    if not axes:
-        warnings.warn(
-            f"the rotation axis cannot be found from these views, so it is put at the middle, "
-            f"channel {middle:g}; --axis changes that",
-            MarsWarning,
-            stacklevel=2,
+def describe(geometry: Geometry, axis: str, factor: int = 1) -> dict[str, str]:
+    """Headings and lines of text. `axis` says how that is known; `factor` is the binning."""
+    g = geometry
+    first, last, arc = map(math.degrees, (g.angles[0], g.angles[-1], coverage(g.angles)))
+    unit = "" if g.length_unit == "pixel" else f" {g.length_unit}"
+    binned = f", binned by {factor}" if factor > 1 else ""
+    lines = {
+        "views": f"{g.views}, from {first + 0:.6g} to {last:.6g} degrees, covering {arc:.0f}",
+        "channels": f"{g.channels}, of pitch {g.pitch:.6g}{unit}{binned}",
+    }
+    if g.is_cone:
+        level = unbinned(float(in_cells(g, 0, 0)[0]), factor)
+        lines["rows"] = (
+            f"{g.rows}, of pitch {g.row_pitch:.6g}{unit}; the source's plane is at row {level:.2f}"
         )
-        return None
-    offset = round(middle - float(np.median(axes)), 2)
-    offset = offset if abs(offset) > _CENTRED else 0.0
-    log.info("rotation axis found at channel %.2f; --axis changes that", middle - offset)
-    return offset
+    lines["beam"] = g.beam if g.vectors is None else f"{g.beam}, placed by vectors"
+    if g.is_fan:
+        near, far = g.distances
+        lines["source"] = f"{near:g}{unit} to the axis, {far:g}{unit} to the detector"
+    if g.roll:
+        lines["roll"] = f"{g.roll:.4g} radians ({math.degrees(g.roll):.3g} degrees)"
+    channel = unbinned((g.channels - 1) / 2 - g.offset / math.cos(g.roll), factor)
+    offset = "before binning" if factor > 1 else f"offset {g.offset:g}"
+    lines["axis"] = f"channel {channel:.2f} ({offset}), {axis}"
+    lines["image"] = f"{g.size[0]} x {g.size[1]} pixels of {g.pixel:.6g}{unit}"
+    if g.is_cone:
+        lines["slices"] = f"{g.slices}, {g.spacing:.6g}{unit} apart"
+    elif g.spacing:
+        lines["spacing"] = f"{g.spacing:.6g}{unit}"
+    return lines
+
+
+def offset_of(axis: float, known: Mapping[str, Any]) -> float:
+    """From the channel at which the axis crosses the detector's middle row."""
+    return round(((known["channels"] - 1) / 2 - axis) * math.cos(known.get("roll", 0)), 9)
 
 
 def _field_of_view(values: Mapping[str, Any]) -> tuple[float, float]:

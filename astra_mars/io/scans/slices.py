@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...preprocess.correction import RawSlice
 from ...preprocess.flats import average
 from ..arrays import Lazy, main_array, open_arrays
-from .layout import Order, three_axes
+from .layout import AXES, Order, three_axes
 from .options import ARRAYS
 
 _BLOCK_BYTES, _BLOCK_SLICES = 2**22, 8  # a block holds whichever is more
@@ -25,7 +25,12 @@ class Slices:
     """Reads RawSlices. Every array here has three axes, of which the first is the slices or 1."""
 
     def __init__(
-        self, data: Lazy, order: Order, values: Mapping[str, Any], closing: contextlib.ExitStack
+        self,
+        data: Lazy,
+        order: Order,
+        values: Mapping[str, Any],
+        closing: contextlib.ExitStack,
+        mirrored: Collection[str] = (),
     ) -> None:
         self.arrays = {"readings": three_axes(data).transpose(*order)}
         self.shape = self.arrays["readings"].shape
@@ -37,6 +42,8 @@ class Slices:
                 raise InputError(f"weights: expected shape {self.shape[1:]}, got {given.shape}")
             else:
                 self.arrays[name] = self._frames(name, given, order)
+        for axis in map(AXES.index, mirrored):
+            self.arrays = {name: array.flip(axis) for name, array in self.arrays.items()}
         self._averaged = "incident" in values and self.arrays["incident"].shape[1] not in (
             1,
             self.shape[1],

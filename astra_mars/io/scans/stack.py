@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import logging
-import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,8 +12,9 @@ from ...core.geometry import Geometry
 from ...core.scan import Scan
 from ...errors import InputError, MarsWarning
 from ...preprocess.air import median
-from ...preprocess.axis import coverage
 from ...preprocess.correction import Correction
+from . import scanner
+from .binning import Binned
 from .slices import Slices
 
 log = logging.getLogger(__name__)
@@ -27,6 +27,8 @@ class NoReadings(InputError):
 class Stack:
     """A sequence of one-slice Scans, from `open_scan`. Close it, or use it in a `with` block.
 
+    A cone beam's items are its detector rows, each with the whole geometry.
+
     Attributes:
         geometry: the same for every slice.
         files: every file that is read.
@@ -34,7 +36,7 @@ class Stack:
 
     def __init__(
         self,
-        slices: Slices,
+        slices: Slices | Binned,
         geometry: Geometry,
         correction: Correction,
         files: Sequence[Path],
@@ -69,21 +71,14 @@ class Stack:
 
     def describe(self) -> dict[str, str]:
         """What was understood, as headings and lines of text."""
-        g = self.geometry
-        first, last, arc = map(math.degrees, (g.angles[0], g.angles[-1], coverage(g.angles)))
         lines = {
             "format": self._form,
             "readings": "counts" if self._correction.counts else "line integrals",
-            "slices": str(len(self)),
-            "views": f"{g.views}, from {first:.6g} to {last:.6g} degrees, covering {arc:.0f}",
-            "channels": f"{g.channels}, of pitch {g.pitch:.6g}",
-            "beam": g.beam if g.vectors is None else f"{g.beam}, placed by vectors",
         }
-        if g.is_fan:
-            lines["source"] = "{:g} to the axis, {:g} to the detector".format(*g.distances)
-        axis = (g.channels - 1) / 2 - g.offset
-        lines["axis"] = f"channel {axis:.2f} (offset {g.offset:g}), {self._axis}"
-        lines["image"] = f"{g.size[0]} x {g.size[1]} pixels of {g.pixel:.6g}"
+        if not self.geometry.is_cone:
+            lines["slices"] = str(len(self))
+        factor = self._slices.factor if isinstance(self._slices, Binned) else 1
+        lines |= scanner.describe(self.geometry, self._axis, factor)
         return lines | self._describe_readings(len(self) // 2)
 
     def _describe_readings(self, index: int) -> dict[str, str]:

@@ -1,18 +1,21 @@
 """The few slices from which a file's axis and corrections are settled."""
 
+import contextlib
+
 import numpy as np
 
 from ...errors import InputError
 from ...preprocess import air
 from ...preprocess.correction import RawSlice
 from ...runtime.files import PathLike
+from .binning import Binned
 from .slices import Slices
 
 _SAMPLE = 5
 _HALVINGS = 8  # so 255 slices at most are tried, and that many only if the rest are air or damaged
 
 
-def survey(path: PathLike, slices: Slices) -> tuple[list[RawSlice], list[RawSlice]]:
+def survey(path: PathLike, slices: Slices | Binned) -> tuple[list[RawSlice], list[RawSlice]]:
     """Some readable slices, most contrast first; and those of them that hold much of the object."""
     best: list[tuple[float, RawSlice]] = []
     failure, found = None, False
@@ -35,6 +38,15 @@ def survey(path: PathLike, slices: Slices) -> tuple[list[RawSlice], list[RawSlic
         raise failure or InputError(f"{path}: expected usable readings, got none that is finite")
     sample = [raw for _, raw in best]
     return sample, sample[: 1 + sum(contrast >= best[0][0] / 4 for contrast, _ in best[1:])]
+
+
+def rows_near(row: float, slices: Slices | Binned) -> dict[int, RawSlice]:
+    """Those of the three detector rows nearest to this one that can be read."""
+    near = {}
+    for index in sorted(range(slices.shape[0]), key=lambda index: abs(index - row))[:3]:
+        with contextlib.suppress(InputError):
+            near[index] = slices.read(index, ahead=True)
+    return near
 
 
 def _spread(count: int) -> list[int]:

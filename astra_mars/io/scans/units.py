@@ -1,6 +1,7 @@
 """Units as instruments' files spell them."""
 
 import logging
+import re
 from typing import Any
 
 from ... import checks
@@ -32,6 +33,8 @@ def millimetres(name: str, value: Any, unit: str | None) -> float:
 def angle_unit(text: str | None) -> str | None:
     """The unit that an attribute or a heading names: "degrees", "radians" or None."""
     text = (text or "").casefold()
+    if re.search(r"(deg|degrees?|°)\s*(c|f|celsius)\b", text):
+        return None
     if "deg" in text or "°" in text:
         return "degrees"
     # "Grad" is German for degrees, and a radius is no angle.
