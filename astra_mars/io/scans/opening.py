@@ -113,7 +113,7 @@ def _combine(path: PathLike, found: Recording, options: Mapping[str, Any]) -> di
     values = overlay(found.values | grid, options)
     if (unit := found.values.get("length_unit")) == "pixel" and "pitch" in options:
         values["length_unit"] = options.get("length_unit", "mm")
-    elif unit not in (None, values.get("length_unit")) and "pitch" not in options:
+    elif unit not in (None, "pixel", values.get("length_unit")) and "pitch" not in options:
         raise InputError(f"length_unit: expected {unit}, as in {path}; leave it out")
     if isinstance(values.get("angles"), Path) and "angles" not in options:
         log.info("the angles are taken from %s; --angles changes that", values["angles"].name)
