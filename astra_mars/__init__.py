@@ -12,6 +12,7 @@ from .pipeline.learn import learn
 from .pipeline.reconstructor import Reconstructor, reconstruct
 from .pipeline.simulate import simulate
 from .plugin import register
+from .priors import Penalty
 from .version import __version__
 from .volume import reconstruct_volume
 
@@ -22,6 +23,7 @@ __all__ = [
     "MarsError",
     "MarsWarning",
     "Model",
+    "Penalty",
     "Reconstruction",
     "Reconstructor",
     "Scan",

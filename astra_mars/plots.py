@@ -1,7 +1,7 @@
 """Figures of results and models. Each is a Matplotlib `Figure` that pyplot knows nothing of."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -57,15 +57,26 @@ def report(
     projection: np.ndarray,
     *,
     window: Window | None = None,
+    cuts: Sequence[np.ndarray] = (),
+    step: int = 1,
 ) -> "Figure":
     """One slice's result beside its FBP image, the convergence, and the data residual.
 
-    `projection` is the result's sinogram, from `Reconstructor.project`.
+    `projection` is the result's sinogram, from `Reconstructor.project`. For a volume, `cuts` are
+    the planes through its middle row and middle column, from every `step`-th slice.
     """
     water = result.settings["water"]
     level, width = window or auto_window(result.image, water)
-    figure = _figure(2.8, 2.4)
-    (left, right), (curve, misfit) = figure.subplots(2, 2, height_ratios=(3, 2))
+    geometry = result.geometry
+    spacing = step * (geometry.spacing or geometry.pixel) / geometry.pixel
+    tall = [np.clip(3.3 * spacing * len(cut) / cut.shape[1], 0.6, 3) for cut in cuts[:1]]
+    figure = _figure(2.8, 2.4 + sum(tall) / 2)
+    grid = figure.subplots(2 + len(tall), 2, height_ratios=(3, *tall, 2))
+    (left, right), (curve, misfit) = grid[0], grid[-1]
+    planes = ("row", spacing), ("column", spacing / geometry.aspect)
+    for axes, cut, (line, aspect) in zip(grid[1], cuts, planes, strict=False):
+        _show(axes, to_hu(cut, water), (level, width), aspect, origin="lower")
+        axes.set_title(f"Through the middle {line} of each slice")
     method = str(result.settings.get("method", "result")).upper()
     for axes, title, image in ((left, "FBP", fbp), (right, method, result.image)):
         shown = _show(axes, to_hu(image, water), (level, width), result.geometry.aspect)
@@ -115,7 +126,8 @@ def residuals(model: "Model", image: Any, *, water: float = WATER) -> "Figure":
 
 def _convergence(axes: "Axes", result: Reconstruction) -> None:
     if not result.history:
-        axes.text(0.5, 0.5, "No iterations", ha="center", transform=axes.transAxes)
+        text = "An earlier run made this slice" if result.stopped == "resumed" else "No iterations"
+        axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
         axes.set_axis_off()
         return
     iteration, cost, change, seconds = np.array(result.history).T

@@ -15,12 +15,13 @@ from hypothesis import strategies as st
 from phantoms import BEAMS, disc_image, disc_sinogram, scanner, turn, volume_geometry, with_vectors
 
 from astra_mars import Cancelled, InputError, simulate
+from astra_mars.core.options import KERNELS
 from astra_mars.projectors import as_linear_operator, majorizer, make_operator
 from astra_mars.projectors.fbp import FBP
 from astra_mars.projectors.matrix import packing
 from astra_mars.projectors.matrix.symmetry import find_symmetry
 from astra_mars.projectors.protocol import MatrixOperator
-from astra_mars.projectors.rays import KERNELS, Rays, has_strip, owned
+from astra_mars.projectors.rays import Rays, has_strip, owned
 from astra_mars.runtime.device import Device
 from astra_mars.runtime.threads import Workers
 
@@ -218,11 +219,11 @@ def test_the_number_of_threads_changes_no_bit():
 
 def test_the_memory_budget_chooses_the_path_whatever_is_cached():
     geometry = scanner("fan-flat", offset=0.3)
-    packed = packing.packed_matrix(Rays(geometry), 2**30, Workers(1), True, lambda: None)
+    packed = packing.packed_matrix(Rays(geometry), Workers(1), True, lambda: None)
     needed = sum(array.nbytes for array in packed) / 2**30
     for cache in (False, True):
         assert make_operator(geometry, memory=1.2 * needed, cache=cache).name == "matrix"
-        assert make_operator(geometry, memory=0.6 * needed, cache=cache).name == "astra"
+        assert make_operator(geometry, memory=0.6 * needed, cache=cache).name == "fourier"
     with pytest.raises(InputError, match="memory=0 GiB"):
         make_operator(geometry, "matrix", memory=0)
 
@@ -243,7 +244,7 @@ def test_a_cached_matrix_serves_its_own_geometry_only(monkeypatch):
     [
         (small("fan-flat"), {"kernel": "linear"}),
         (small("fan-flat", aspect=2), {"kernel": "strip"}),
-        (small(), {"kernel": "distance_driven", "path": "matrix"}),
+        (small(), {"kernel": "distance_driven", "wanted": "matrix"}),
     ],
 )
 def test_a_kernel_that_astra_would_get_wrong_is_refused(geometry, options):
@@ -261,7 +262,7 @@ def test_no_astra_id_leaks(capfd):
         FBP(geometry, Workers(1))(noise(geometry.shape), 1, Device())
         simulate(noise(geometry.size) / 50, geometry)
         with pytest.raises(Cancelled):
-            make_operator(geometry, cache=False, poll=cancel)
+            make_operator(geometry, "matrix", cache=False, poll=cancel)
 
     geometry = small()
     with stock_projector(geometry, "line") as first:
@@ -276,7 +277,7 @@ def test_no_astra_id_leaks(capfd):
 
 def test_the_matrix_runs_on_a_processor_without_wide_vectors():
     script = """
-from test_operators import *
+from test_projectors import *
 for changes in ({}, {"offset": 0.3}):
     replay, direct = operators(small("fan-curved", **changes))
     x, y = noise(replay.size), noise(replay.shape)

@@ -22,8 +22,6 @@ from phantoms import disc_image, noisy_scan, scanner, turn
 from scipy.sparse.linalg import LinearOperator
 
 import astra_mars as am
-from astra_mars.pipeline.blocks import Batcher
-from astra_mars.pipeline.plan import Engine
 from astra_mars.runtime import threads
 from astra_mars.runtime.threads import Workers
 
@@ -34,7 +32,7 @@ needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 
 
-@pytest.fixture(scope="module", params=["matrix", "astra"])
+@pytest.fixture(scope="module", params=["matrix", "astra", "fourier"])
 def server(request):
     return am.Reconstructor(GEOMETRY, operator=request.param, threads=2, **OPTIONS)
 
@@ -62,8 +60,8 @@ def output(process):
 def test_calls_repeat_no_set_up_and_leave_no_trace(server, monkeypatch):
     expected = am.reconstruct(SCANS[0], **server(SCANS[0]).settings).image
     monkeypatch.setattr(astra.projector, "create", None)
-    monkeypatch.setattr("astra_mars.pipeline.plan.load_model", None)
-    monkeypatch.setattr("astra_mars.pipeline.toolkit.make_operator", None)
+    monkeypatch.setattr("ducc0.nufft.plan", None)
+    monkeypatch.setattr(np.lib.format, "read_array", None)
     server(SCANS[1], strength=2)
     assert_array_equal(server(SCANS[0]).image, expected)
 
@@ -293,21 +291,19 @@ for given in (scan, scan.replace(counts=[scan.counts] * 8)):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "ep", "solver": "lalm"}])
-def test_a_batch_equals_single_calls(options):
+def test_slices_side_by_side_equal_single_calls(options):
     geometry = GEOMETRY.replace(offset=0.3)
     options = options | {"device": "cpu", "iterations": 5, "margin": 0, "threads": 8}
     scans = [noisy_scan(geometry, incident=10.0**power) for power in (3, 4, 5, 6)]
-    scans.insert(1, am.Scan(geometry, np.full(geometry.shape, np.nan)))
-    engine = Engine(geometry, options)
-    assert 1 < engine.operator({}).slices < len(scans)  # so lanes and threads are both shared
-    results = Batcher(engine, {})([(scan, None) for scan in scans])
-    assert isinstance(results.pop(1), am.InputError)
-    for scan, result in zip(scans[:1] + scans[2:], results, strict=True):
-        assert_array_equal(result.image, am.reconstruct(scan, **options).image)
+    counts, incident = (np.stack([getattr(s, n) for s in scans]) for n in ("counts", "incident"))
+    stack = scans[0].replace(counts=counts, incident=incident[:, None, None])
+    result = am.reconstruct(stack, dimensions=2, **options)
+    for scan, image in zip(scans, result.image, strict=True):
+        assert_array_equal(image, am.reconstruct(scan, **result.settings).image)
 
 
 @pytest.mark.parametrize("jobs", [1, 2, 3, 6])
-def test_divided_jobs_keep_to_the_thread_limit(jobs):
+def test_jobs_side_by_side_keep_to_the_thread_limit(jobs):
     workers, running, most = Workers(4), set(), []
 
     def task(item):
@@ -317,8 +313,8 @@ def test_divided_jobs_keep_to_the_thread_limit(jobs):
         running.remove(threading.get_ident())
         return item
 
-    sums = workers.divide(lambda job: job + sum(workers.map(task, range(8))), range(jobs))
-    assert sums == [job + 28 for job in range(jobs)] and 1 < max(most) <= 4
+    sums = workers.stream(lambda job: job + sum(workers.map(task, range(8))), range(jobs), jobs)
+    assert list(sums) == [job + 28 for job in range(jobs)] and 1 < max(most) <= 4
 
 
 @pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)], ids=["as is", "reversed"])

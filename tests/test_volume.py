@@ -12,7 +12,6 @@ from small_stacks import GEOMETRY, QUICK, SIDE, phantom, stack
 import astra_mars as am
 from astra_mars.io.scans import open_scan
 from astra_mars.pipeline import stacks
-from astra_mars.projectors.matrix.replay import ReplayOperator
 from astra_mars.volume import BadSlices
 from astra_mars.volume.checkpoint import claim
 
@@ -120,7 +119,7 @@ def test_another_operator_of_the_user_s_is_not_mixed_in(scan):
 def test_a_later_release_goes_on_with_the_choices_that_were_made(scan, monkeypatch, caplog):
     finish(scan, "whole.npy", method="mars")
     interrupt(scan, "v.npy", 2, method="mars")
-    monkeypatch.setattr("astra_mars.volume.run.SOFTWARE", "astra-mars 99")
+    monkeypatch.setattr("astra_mars.volume.job.SOFTWARE", "astra-mars 99")
     monkeypatch.setattr("astra_mars.pipeline.tuning.DEFAULT_MODEL", "mars2")
     monkeypatch.setattr("astra_mars.pipeline.calibration.intensity_scale", lambda images: 1.0)
     assert finish(scan, "v.npy", method="mars") == 2
@@ -151,7 +150,9 @@ def test_a_bad_slice_is_named_and_the_others_are_kept(scan, whole):
 def test_slices_of_air_do_no_harm(scan, whole):
     air = [am.simulate(0 * phantom(), GEOMETRY, seed=k).counts for k in range(5)]
     padded = scan.replace(counts=np.concat([air, scan.counts, air]))
-    assert all(s.line_integrals().max() > 1 for s in stacks.sample(stacks.InMemory(padded)))
+    assert all(
+        s.line_integrals().max() > 1 for s in stacks.sample(stacks.InMemory(padded)).values()
+    )
     finish(padded, "v.npy")
     volume = np.load("v.npy")
     np.testing.assert_allclose(volume[5:11], whole, atol=2e-6)
@@ -169,22 +170,6 @@ def test_one_slice_among_many_of_air_settles_the_axis_and_the_scale(place):
         assert source.geometry.offset == pytest.approx(3, abs=0.2)
         settings = am.reconstruct_volume(source, "v.npy", slices=place, **QUICK)
     assert settings["scale"] == pytest.approx(0.02, rel=0.25)
-
-
-def test_with_no_symmetry_slices_share_the_lanes_and_come_out_the_same(monkeypatch):
-    crooked = GEOMETRY.replace(angles=np.random.default_rng(0).uniform(0, np.pi, 40), offset=0.3)
-    scan = stack(3, crooked)
-    passes, project = [], ReplayOperator.forward_many
-    monkeypatch.setattr(
-        ReplayOperator, "forward_many", lambda op, xs: passes.append(len(xs)) or project(op, xs)
-    )
-    settings = am.reconstruct_volume(scan, "v.npy", iterations=15, device="cpu")
-    assert passes.count(3) >= 15
-    in_memory = am.reconstruct(scan, iterations=15, device="cpu").image
-    assert passes.count(3) >= 30
-    alone = [am.reconstruct(scan.slice(k), **settings).image for k in range(3)]
-    np.testing.assert_allclose(np.load("v.npy"), alone, atol=2e-6)
-    np.testing.assert_allclose(in_memory, alone, atol=2e-6)
 
 
 def test_a_bare_stack_takes_the_options_of_load_scan(scan, whole):

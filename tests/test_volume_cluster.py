@@ -6,13 +6,10 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from small_stacks import stack
 
 import astra_mars as am
 from astra_mars.cli import main
-from astra_mars.volume import cluster as feeding
 
 distributed = pytest.importorskip("distributed")
 
@@ -64,12 +61,13 @@ def test_a_local_run_resumes_on_a_cluster_with_bounded_work_in_flight(cluster, l
         am.reconstruct_volume("scan.npz", "far.npy", callback=lambda n, _: n == 2, **OPTIONS)
     sent, ahead = [], []
 
-    def singly(tasks, *_):
-        for task in tasks:
-            sent.append(task.position)
-            yield [task]
+    submit = cluster[0].submit
 
-    monkeypatch.setattr(feeding, "_even_batches", singly)
+    def noted(call, **options):
+        sent.extend(work.block.kept[0] for work in call.args[1:])
+        return submit(call, **options)
+
+    monkeypatch.setattr(cluster[0], "submit", noted)
     settings = am.reconstruct_volume(
         "scan.npz",
         "far.npy",
@@ -77,17 +75,9 @@ def test_a_local_run_resumes_on_a_cluster_with_bounded_work_in_flight(cluster, l
         callback=lambda done, _: ahead.append(len(sent) + 2 - done),
         **OPTIONS,
     )
-    assert sent == list(range(2, 16)) and max(ahead) <= 2 * 3
+    assert len(set(sent)) == len(sent) == 14 and max(ahead) <= 2 * 3
     assert settings["model"] == "mine.npz" and cluster[0].status == "running"
     np.testing.assert_allclose(np.load("far.npy"), local[0], atol=TENTH_OF_A_HU)
-
-
-@given(st.integers(1, 99), st.integers(1, 8), st.integers(1, 9))
-def test_batches_give_every_thread_the_same_work(count, most, threads):
-    batches = list(feeding._even_batches(range(count), count, most, threads))
-    assert list(np.concat(batches)) == list(range(count)) and max(map(len, batches)) <= most
-    loads = [sum(map(len, batches[thread::threads])) for thread in range(threads)]
-    assert max(loads) - min(loads) <= 1
 
 
 def test_a_worker_s_refusal_reaches_the_caller(cluster, local):

@@ -1,10 +1,14 @@
 """The argument parser, and the flags that several commands share."""
 
 import argparse
-from typing import Any, NoReturn
+import re
+from typing import Any, NoReturn, get_args
 
+from ..core.options import DECLARED, TYPES
 from ..errors import InputError
 from ..io.images.units import UNITS
+
+OF_THE_MACHINE = ("device", "threads", "cache")
 
 
 class Parser(argparse.ArgumentParser):
@@ -13,31 +17,35 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         layout = argparse.RawDescriptionHelpFormatter
         super().__init__(allow_abbrev=False, formatter_class=layout, **options)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # values, as in --lower -inf
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
 
+def add_options(group: Any, *names: str) -> None:
+    """The flags of these options of a reconstruction, as they are declared."""
+    for name in names:
+        option, flag = DECLARED[name], name.replace("_", "-")
+        if option.flag == "" and option.default:
+            more = {"action": "store_false", "help": f"do not {option.help}"}
+            group.add_argument(f"--no-{flag}", dest=name, default=None, **more)
+        elif option.flag == "":
+            group.add_argument(f"--{flag}", action="store_true", default=None, help=option.help)
+        elif option.flag is not None:
+            kind = (get_args(TYPES[name]) or (str,))[0]
+            (kind,), count = (get_args(kind), "+") if get_args(kind) else ((kind,), None)
+            text = option.help + f" (default: {option.default})" * (option.default is not None)
+            group.add_argument(f"--{flag}", type=kind, nargs=count, metavar=option.flag, help=text)
+
+
 def add_machine_options(parser: argparse.ArgumentParser) -> Any:
-    group = parser.add_argument_group("the machine")
-    group.add_argument(
-        "--device", choices=("auto", "cpu", "cuda"), help="where to compute (default: auto)"
-    )
-    add_threads(group)
-    group.add_argument(
-        "--no-cache",
-        dest="cache",
-        action="store_false",
-        default=None,
-        help="neither read nor write cached projection matrices",
-    )
+    add_options(group := parser.add_argument_group("the machine"), *OF_THE_MACHINE)
     return group
 
 
 def add_threads(parser: Any) -> None:
-    parser.add_argument(
-        "--threads", type=int, metavar="N", help="most threads (default: all cores)"
-    )
+    add_options(parser, "threads")
 
 
 def add_unit_options(parser: argparse.ArgumentParser) -> None:

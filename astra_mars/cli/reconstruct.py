@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks, plots
-from ..core.options import METHODS, SOLVERS, Settings
-from ..core.result import Reconstruction
-from ..core.scan import Scan
+from ..core.options import DECLARED, SET_UP, checked
 from ..errors import InputError
 from ..io.arrays import read_array
 from ..io.images.load import find_files, load_images
@@ -19,14 +17,13 @@ from ..io.images.units import guess_unit
 from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import PRETRAINED
-from ..pipeline.plan import Engine
-from ..pipeline.reconstructor import Reconstructor, reconstruct
-from ..pipeline.stacks import sample
-from ..pipeline.tuning import DEFAULT_MODEL
-from ..volume import reconstruct_volume
-from ..volume.keys import choose
+from ..pipeline.reconstructor import Reconstructor, reconstruct_part
+from ..pipeline.toolkit import Toolkit
+from ..pipeline.watch import Watch
+from ..volume.run import write_volume
+from ..volume.source import choose
 from . import console
-from .parser import add_machine_options, given
+from .parser import OF_THE_MACHINE, add_machine_options, add_options, given
 from .scan_options import add_scan_options, open_from_args
 
 USAGE = "SCAN -o OUT"
@@ -42,16 +39,14 @@ examples:
 A volume that was interrupted resumes when the same command is run again."""
 
 FIGURES = (".png", ".pdf", ".svg")
-_OPTIONS = (
-    *("method", "model", "strength", "paper", "beta", "gamma", "solver", "iterations", "cutoff"),
-    *("water", "device", "threads", "cache"),
-)
-_OF_THE_MACHINE = ("device", "threads", "cache")
+_OPTIONS = [name for name, option in DECLARED.items() if option.flag is not None]
 _DEPENDENTS = {  # recorded settings that were chosen to suit another one
     "method": ("model", "beta", "gamma", "cutoff", "iterations"),
-    "model": ("method", "beta", "gamma"),
-    "paper": ("beta", "gamma", "scale"),
-    "solver": ("iterations",),
+    "model": ("method", "beta", "gamma", "dimensions"),
+    "dimensions": ("model", "beta", "gamma"),
+    "paper": ("beta", "gamma", "scale", "operator"),
+    "solver": ("iterations", "operator"),
+    "kernel": ("operator",),
     "device": ("operator",),
 }
 
@@ -82,23 +77,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("LEVEL", "WIDTH"),
         help="of pictures and DICOM, in HU (default: by the image)",
     )
-    add("--water", type=float, metavar="MU", help="attenuation of water per unit length, for HU")
 
-    add = parser.add_argument_group("the method (all automatic by default)").add_argument
-    add("--method", choices=METHODS, help="(default: mars)")
-    add(
-        "--model",
-        metavar="NAME|FILE",
-        help=f"{', '.join(PRETRAINED)}, or a file from `learn` "
-        f"(default: {DEFAULT_MODEL}; with --paper, mars5)",
-    )
-    add("--strength", type=float, metavar="S", help="each +1 doubles the smoothing (default: 0)")
-    add("--paper", action="store_true", default=None, help="the paper's cost and parameters")
-    add("--beta", type=float, metavar="B", help="weight of the penalty, in the paper's units")
-    add("--gamma", type=float, nargs="+", metavar="G", help="thresholds in HU, one a layer")
-    add("--solver", choices=SOLVERS, help="lalm is the paper's (default: fast)")
-    add("--iterations", type=int, metavar="N", help="(default: until the image settles)")
-    add("--cutoff", type=float, metavar="F", help="of FBP's Hann window, as a share of Nyquist")
+    method = parser.add_argument_group("the method (all automatic by default)")
+    add_options(method, *(name for name in _OPTIONS if name not in SET_UP))
+    add = method.add_argument
     add("--init", type=Path, metavar="IMAGE", help="the starting image")
     add(
         "--settings",
@@ -117,7 +99,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--spacing", type=float, metavar="D", help="between slices (default: the pixel's width)")
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
 
-    add_machine_options(parser)
+    add_options(add_machine_options(parser), *(n for n in SET_UP if n not in OF_THE_MACHINE))
     add_scan_options(parser)
 
 
@@ -128,52 +110,38 @@ def run(args: argparse.Namespace) -> None:
         stacked = len(stack) > 1 and not isinstance(args.slices, int)
         _check_outputs(args, stack, options, (len(chosen),) * stacked + stack.geometry.size)
         init = _starting_images(args.init, len(chosen), options) if args.init else None
-        if as_volume := stacked or args.scheduler is not None:
+        if stacked or args.scheduler is not None:
             with console.progress("slices", "slice") as show:
-                settings = reconstruct_volume(
-                    stack,
-                    args.output,
-                    slices=args.slices if len(stack) > 1 else 0,
-                    client=args.scheduler,
-                    init=init,
-                    callback=show,
-                    **display,
-                    **options,
-                )
-        if args.report or not as_volume:  # a volume's middle slice is made again, for its history
-            middle = len(chosen) // 2
-            scan = stack[chosen[middle]]
-            result = _one_slice(stack, scan, init[middle] if init else None, options)
-    if not as_volume:
-        settings = result.settings
-        save_image(result, args.output, **display)
-    console.log.info("wrote %s", args.output)
-    if args.save_settings:
-        write_settings(settings, args.save_settings)
-    if args.report:
-        plain = Reconstructor(scan.geometry, method="fbp", **given(args, *_OF_THE_MACHINE))
-        images = plain(scan).image, plain.project(result.image)
-        figure = plots.report(scan, result, *images, window=display["window"])
-        console.save_figure(figure, args.report)
+                part = args.slices if len(stack) > 1 else 0
+                arguments = part, args.scheduler, init, show, args.spacing, args.window, options
+                result, cuts = write_volume(stack, args.output, *arguments, bool(args.report))
+        else:
+            with console.progress("iterations") as show:
+                total = options.get("iterations")
+                watch = Watch(progress=lambda step: show(step.iteration, total))
+                tools = Toolkit(stack.geometry, options)
+                result, cuts = reconstruct_part(tools, options, stack, chosen, init, watch), ()
+            save_image(result, args.output, **display)
+        console.log.info("wrote %s", args.output)
+        if args.save_settings:
+            write_settings(result.settings, args.save_settings)
+        if args.report:
+            scan = stack[chosen[len(chosen) // 2]]
+            plain = Reconstructor(scan.geometry, method="fbp", **given(args, *OF_THE_MACHINE))
+            images = plain(scan).image, plain.project(result.image)
+            across: Any = {"cuts": cuts if len(chosen) > 1 else (), "step": chosen.step}
+            figure = plots.report(scan, result, *images, window=display["window"], **across)
+            console.save_figure(figure, args.report)
 
 
 def _options(args: argparse.Namespace) -> dict[str, Any]:
     """The flags, over those recorded settings that still apply beside them."""
     recorded, flags = read_settings(args.settings) if args.settings else {}, given(args, *_OPTIONS)
-    stale = set(_OF_THE_MACHINE)
+    stale = set(OF_THE_MACHINE)
     for name, dependents in _DEPENDENTS.items():
         if name in flags and flags[name] != recorded.get(name):
             stale.update(dependents)
-    options = {name: value for name, value in recorded.items() if name not in stale} | flags
-    Settings().replace(**options)  # refuses bad values before any scan is read
-    return options
-
-
-def _one_slice(stack: Stack, scan: Scan, init: Any, options: dict[str, Any]) -> Reconstruction:
-    if len(stack) > 1:
-        options = options | Engine(stack.geometry, options).calibrate(sample(stack), {})
-    with console.iterations("iterations", options.get("iterations")) as callback:
-        return reconstruct(scan, init=init, callback=callback, **options)
+    return checked({name: value for name, value in recorded.items() if name not in stale} | flags)
 
 
 def _slices(text: str) -> int | slice:

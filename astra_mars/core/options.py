@@ -1,87 +1,60 @@
-"""Every option of a reconstruction, checked. None means automatic."""
+"""Every option of a reconstruction, declared once. Signatures and flags are made from this."""
 
-import dataclasses
+import inspect
 import os
 import re
-from dataclasses import dataclass
-from typing import Any
+import textwrap
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, cast
 
 from .. import checks
 from ..errors import InputError
-from ..model import Model
-from ..projectors import MEMORY, PATHS
-from ..projectors.rays import KERNELS
 
 METHODS = ("mars", "st", "ep", "fbp")
 SOLVERS = ("fast", "lalm")
+OPERATORS = ("fourier", "matrix", "astra", "cuda")
+KERNELS = ("line", "strip", "linear", "distance_driven")
 # These shape the operator, so a Reconstructor takes them once and not with each scan.
 SET_UP = ("device", "operator", "kernel", "rays", "memory", "threads", "cache")
 
-
-@dataclass(frozen=True)
-class Settings:
-    """`docs/api.md` explains each."""
-
-    method: str = "mars"
-    model: str | Model | None = None
-    strength: float = 0.0
-    paper: bool = False
-    beta: float | None = None
-    gamma: tuple[float, ...] | None = None
-    solver: str = "fast"
-    iterations: int | None = None
-    cutoff: float | None = None
-    lower: float | None = None
-    upper: float | None = None
-    water: float | None = None
-    scale: float | None = None
-    noise: float | None = None
-    noise_growth: float | None = None
-    margin: int | None = None
-    device: str = "auto"
-    operator: Any = None
-    kernel: str = "line"
-    rays: int | None = None
-    memory: float = MEMORY
-    threads: int | None = None
-    cache: bool = True
-
-    def __post_init__(self) -> None:
-        for name, check in _CHECKS.items():
-            if (value := getattr(self, name)) is not None:
-                checks.assign(self, **{name: check(name, value)})
-        if self.method == "mars" and self.model == "st":
-            checks.assign(self, method="st")
-        for name in {"ep": ("model", "gamma"), "fbp": ("model", "gamma", "beta")}.get(
-            self.method, ()
-        ):
-            if getattr(self, name) is not None:
-                raise InputError(
-                    f"{name}: method {self.method} has none; leave it out, or use mars"
-                )
-        if self.upper is not None and self.upper < (self.lower or 0):
-            raise InputError(f"upper: expected at least {self.lower or 0:g}, got {self.upper:g}")
-
-    def replace(self, **options: Any) -> "Settings":
-        """With each option that is not None put in."""
-        checks.known_names("option", options, [field.name for field in dataclasses.fields(self)])
-        options = {name: value for name, value in options.items() if value is not None}
-        if options.get("method", self.method) != self.method:  # these belong to the old method
-            options = {"model": None, "beta": None, "gamma": None} | options
-        elif "model" in options and self.method == "st":
-            options = {"method": "mars"} | options
-        return dataclasses.replace(self, **options)
-
-    def as_dict(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _positive(name: str, value: Any) -> float:
-    return checks.number(name, value, positive=True)
+class Option(NamedTuple):
+    help: str
+    check: Callable[[str, Any], Any]  # gives a clean value, or raises an InputError
+    flag: str | None = None  # what the flag calls its value; "" for a switch, None for no flag
+    default: Any = None  # None is automatic
 
 
-def _flag(name: str, value: Any) -> bool:
-    return bool(checks.integer(name, value, 0, 1))
+def _number(low: float, high: float = float("inf")) -> Callable[[str, Any], float]:
+    return partial(checks.number, low=low, high=high)
+
+
+def _one_of(help: str, choices: Collection[str], default: str) -> Option:
+    return Option(help, partial(checks.choice, choices=choices), "|".join(choices), default)
+
+
+def _switch(help: str, default: bool = False) -> Option:
+    return Option(help, lambda name, value: bool(checks.integer(name, value, 0, 1)), "", default)
+
+
+def _model(name: str, value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _prior(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise InputError(
+            f"{name}: expected a function that makes a Penalty from the certainty, got "
+            f"{type(value).__name__}; a file of settings cannot hold one, so give it in Python"
+        )
+    return value
+
+
+def _thresholds(name: str, value: Any) -> tuple[float, ...]:
+    return tuple(checks.number(name, v, 0, 1e9) for v in checks.array(name, value, float).ravel())
 
 
 def _bound(name: str, value: Any) -> float:
@@ -90,35 +63,127 @@ def _bound(name: str, value: Any) -> float:
 
 
 def _device(name: str, value: Any) -> str:
-    if isinstance(value, str) and re.fullmatch(r"cuda:\d{1,3}", value):
+    if isinstance(value, str) and re.fullmatch(r"auto|cpu|cuda(:\d{1,3})?", value):
         return value
-    return checks.choice(name, value, ("auto", "cpu", "cuda"))
+    return checks.choice(name, value, ("auto", "cpu", "cuda", "cuda:0"))
 
 
-_CHECKS: dict[str, Any] = {
-    "method": lambda name, value: checks.choice(name, value, METHODS),
-    "model": lambda _, value: os.fspath(value) if isinstance(value, os.PathLike) else value,
-    "strength": lambda name, value: checks.number(name, value, -10, 10),
-    "paper": _flag,
-    "beta": lambda name, value: checks.number(name, value, 0, 1e15),
-    "gamma": lambda name, value: tuple(
-        checks.number(name, item, 0, 1e9) for item in checks.array(name, value, float).ravel()
-    ),
-    "solver": lambda name, value: checks.choice(name, value, SOLVERS),
-    "iterations": lambda name, value: checks.integer(name, value, 0),
-    "cutoff": _positive,
-    "lower": _bound,
-    "upper": _bound,
-    "water": _positive,
-    "scale": _positive,
-    "noise": lambda name, value: checks.number(name, value, 0),
-    "noise_growth": lambda name, value: checks.number(name, value, 0),
-    "margin": lambda name, value: checks.integer(name, value, 0),
-    "device": _device,
-    "operator": lambda name, v: checks.choice(name, v, PATHS) if isinstance(v, str) else v,
-    "kernel": lambda name, value: checks.choice(name, value, KERNELS),
-    "rays": lambda name, value: checks.integer(name, value, 1, 16),
-    "memory": lambda name, value: checks.number(name, value, 0),
-    "threads": checks.integer,
-    "cache": _flag,
-}
+def _operator(name: str, value: Any) -> Any:
+    return checks.choice(name, value, OPERATORS) if isinstance(value, str) else value
+
+
+_positive, _count = partial(checks.number, positive=True), partial(checks.integer, low=0)
+
+
+class Options(TypedDict, total=False):
+    """What the user asked for, with gaps. None is a gap too."""
+
+    method: Annotated[
+        str | None,
+        _one_of("the learned prior, its one-layer form, edge-preserving, or FBP", METHODS, "mars"),
+    ]
+    model: Annotated[Any, Option("a shipped model's name, or a learned one", _model, "NAME|FILE")]
+    prior: Annotated[
+        Callable[[Any], Any] | None,
+        Option("makes a Penalty from the certainty, in place of MARS", _prior),
+    ]
+    strength: Annotated[
+        float | None, Option("each +1 doubles the smoothing", _number(-10, 10), "S", 0.0)
+    ]
+    dimensions: Annotated[
+        int | None,
+        Option("3 ties each slice to its neighbours", partial(_count, low=2, high=3), "2|3"),
+    ]
+    paper: Annotated[bool | None, _switch("the paper's cost and parameters")]
+    beta: Annotated[
+        float | None, Option("weight of the penalty, in the paper's units", _number(0, 1e15), "B")
+    ]
+    gamma: Annotated[
+        Sequence[float] | None, Option("thresholds in HU, one a layer", _thresholds, "G")
+    ]
+    solver: Annotated[str | None, _one_of("lalm is the paper's", SOLVERS, "fast")]
+    code_start: Annotated[bool | None, _switch("lalm begins with the starting image's codes")]
+    iterations: Annotated[int | None, Option("in place of the stopping rule", _count, "N")]
+    cutoff: Annotated[
+        float | None, Option("of FBP's Hann window, as a share of Nyquist", _positive, "F")
+    ]
+    lower: Annotated[
+        float | None, Option("the least attenuation, if not 0; -inf for none", _bound, "MU")
+    ]
+    upper: Annotated[float | None, Option("the greatest attenuation", _bound, "MU")]
+    water: Annotated[
+        float | None, Option("attenuation of water per unit length, for HU", _positive, "MU")
+    ]
+    scale: Annotated[
+        float | None, Option("attenuation of the object's main material", _positive, "MU")
+    ]
+    noise: Annotated[
+        float | None, Option("standard deviation of a line integral in air", _number(0), "SIGMA")
+    ]
+    noise_growth: Annotated[
+        float | None, Option("the variance grows as exp(this x line integral)", _number(0), "G")
+    ]
+    margin: Annotated[
+        int | None, Option("pixels added on each side, for a wide object", _count, "N")
+    ]
+    device: Annotated[str | None, Option("where to compute", _device, "auto|cpu|cuda[:N]", "auto")]
+    operator: Annotated[Any, Option("the projector", _operator, "|".join(OPERATORS))]
+    kernel: Annotated[str | None, _one_of("project with this kernel of ASTRA's", KERNELS, "line")]
+    rays: Annotated[
+        int | None,
+        Option("that ASTRA traces for each channel", partial(checks.integer, high=16), "N"),
+    ]
+    memory: Annotated[
+        float | None, Option("GiB that ASTRA's matrix may take", _number(0), "GIB", 1.5)
+    ]
+    threads: Annotated[int | None, Option("the most threads to use", checks.integer, "N")]
+    cache: Annotated[bool | None, _switch("read and write cached projection matrices", True)]
+
+
+TYPES = {name: hint.__origin__ for name, hint in Options.__annotations__.items()}
+DECLARED = {name: cast(Option, h.__metadata__[0]) for name, h in Options.__annotations__.items()}
+DEFAULTS = {name: option.default for name, option in DECLARED.items()}
+
+Given = dict[str, Any]  # checked options, none of them None
+_LEARNED = ("model", "gamma")
+_FOREIGN = {"ep": (*_LEARNED, "prior"), "fbp": (*_LEARNED, "prior", "beta")}
+
+
+def checked(options: Mapping[str, Any], under: Given | None = None) -> Given:
+    """Clean values, laid over those of `under` that still apply beside them."""
+    checks.known_names("option", options, DECLARED)
+    new = {name: DECLARED[name].check(name, v) for name, v in options.items() if v is not None}
+    old = dict(under or {})
+    method = old.get("method", "mars")
+    if new.get("method", method) != method or "prior" in new:  # these belong to the old penalty
+        old = {name: value for name, value in old.items() if name not in _FOREIGN["fbp"]}
+    elif "model" in new and method == "st":
+        old["method"] = "mars"
+    given = old | new
+    if given.get("model") == "st" and given.get("method", "mars") == "mars":
+        given["method"] = "st"
+    _check_together(given)
+    return given
+
+
+def _check_together(given: Given) -> None:
+    for name in given.keys() & _FOREIGN.get(method := given.get("method", "mars"), ()):
+        raise InputError(f"{name}: method {method} has none; leave it out, or use mars")
+    for name in given.keys() & (*_LEARNED, "beta") if "prior" in given else ():
+        raise InputError(f"{name}: your own prior takes the place of MARS; leave one of them out")
+    if (upper := given.get("upper", float("inf"))) < (lower := given.get("lower", 0)):
+        raise InputError(f"upper: expected at least {lower:g}, got {upper:g}")
+
+
+def spelled_out(function: F) -> F:
+    """Show `help` and `inspect` each of the `**options`. Editors read them from `Unpack`."""
+    signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    names = [name for name in DECLARED if name not in signature.parameters]
+    added = [inspect.Parameter(n, keyword, default=None, annotation=TYPES[n]) for n in names]
+    others = [p for p in signature.parameters.values() if p.annotation is Any and p not in own]
+    function.__signature__ = signature.replace(parameters=own + added + others)  # type: ignore[attr-defined]
+    lines = "\n".join(f"{name}: {DECLARED[name].help}." for name in names)
+    text = "Options, each automatic or at its default if None:\n" + textwrap.indent(lines, " " * 4)
+    function.__doc__ = f"{inspect.getdoc(function) or ''}\n\n{text}".lstrip()
+    return function

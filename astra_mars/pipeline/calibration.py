@@ -1,40 +1,37 @@
 """What is measured once for a scan or a volume: its noise, its intensity scale and its margin."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..core.geometry import Geometry
-from ..core.options import Settings
-from ..core.scan import WATER, Scan
+from ..core.options import Given
+from ..core.scan import Scan
 from ..preprocess.noise import estimate_noise
 from ..preprocess.overhang import needed_margin
 from ..preprocess.scale import intensity_scale
 from ..preprocess.weights import predicted_data
 from .toolkit import Toolkit
 
-_CUTOFF = 0.2  # of the FBP that the scale is read from
+_CUTOFF, _SIDE = 0.2, 512  # of the FBP that the scale is read from, and its most pixels a side
 
 
-def calibrate(scans: Sequence[Scan], settings: Settings, toolkit: Toolkit) -> dict[str, Any]:
+def calibrate(scans: Sequence[Scan], settings: Given, toolkit: Toolkit) -> dict[str, Any]:
     """`noise`, `noise_growth`, `scale` and `margin`, each as given or else as estimated."""
-    water = settings.water or scans[0].water or WATER
-    if settings.method == "fbp":
-        return {}
-    if settings.paper:
-        return {"scale": settings.scale or water, "margin": settings.margin or 0}
-    noise, growth, scale = settings.noise, settings.noise_growth, settings.scale
-    margin = settings.margin or 0 if toolkit.is_own else settings.margin
+    noise, growth, scale = settings["noise"], settings["noise_growth"], settings["scale"]
+    margin = settings["margin"] or 0 if toolkit.is_own else settings["margin"]
     if noise is None or growth is None:
         estimate, growth = estimate_noise(scans, growth)
         noise = estimate if noise is None else noise
     if scale is None or margin is None:
         sinograms = [predicted_data(scan, noise, growth)[0] for scan in scans]
     if scale is None:
-        images = np.stack([toolkit.fbp(sinogram, _CUTOFF) for sinogram in sinograms])
-        scale = intensity_scale(images * _well_seen(toolkit.geometry)) or intensity_scale(images)
-        scale = scale or water
+        every = math.ceil(max(toolkit.geometry.size) / _SIDE)
+        images = np.stack([toolkit.inverse(s, _CUTOFF, every=every) for s in sinograms])
+        seen = _well_seen(toolkit.geometry)[::every, ::every]
+        scale = intensity_scale(images * seen) or intensity_scale(images) or settings["water"]
     if margin is None:
         margin = max(needed_margin(toolkit.geometry, s, scale, noise) for s in sinograms)
     return {"noise": noise, "noise_growth": growth, "scale": scale, "margin": margin}

@@ -1,131 +1,168 @@
-"""The settings, model and operator of one geometry, from which each slice gets its `Run`."""
+"""What was decided for a scan, with no gaps. It is made once, here, for every way in."""
 
-from collections.abc import Sequence
+import dataclasses
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .. import checks
 from ..core.geometry import Geometry
-from ..core.options import SET_UP, Settings
+from ..core.options import DEFAULTS, Given
 from ..core.result import Reconstruction
 from ..core.scan import WATER, Scan
 from ..errors import InputError
-from ..model import Model, load_model
 from ..preprocess.gaps import filled
-from ..projectors import Operator
-from . import tuning
-from .calibration import calibrate
+from ..preprocess.mistakes import check_readings
+from ..projectors.choice import BACKENDS
+from ..solvers import AlternatingLalm, FastSolver, Solver, SubsetLalm
+from . import blocks, tuning
+from .blocks import Block, Work
+from .costs import Cost, OurCost, PaperCost
+from .dimensions import choose_dimensions, without_stale_3d
+from .penalties import Own
+from .problem import Setting, pose
 from .run import Run
+from .stacks import Slices
 from .toolkit import Toolkit
 from .watch import Watch
 
-Options = dict[str, Any]
-_SHAPE_MODEL = "model", "method", "paper"
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One kind for each way of making an image.
+
+    Attributes:
+        settings: every option as it was chosen, but for those that a machine's `Toolkit` chooses.
+    """
+
+    geometry: Geometry
+    settings: Given
+    blocks: list[Block]
+
+    def covering(self, chosen: Collection[int]) -> list[Block]:
+        """The blocks that give these slices."""
+        return [block for block in self.blocks if any(k in chosen for k in block.kept)]
+
+    def prepare(self, tools: Toolkit, watch: Watch) -> None:
+        """Build what all blocks share, before any of them runs."""
+
+    def seconds(self, tools: Toolkit, block: Block) -> float:
+        """About how long a block takes on one core."""
+        raise NotImplementedError
+
+    def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
+        """The block's kept slices, as (slices, rows, columns)."""
+        raise NotImplementedError
 
 
-class Engine:
-    """It builds the operator only when that is needed. A method's `options` override its own."""
+@dataclass(frozen=True, eq=False)
+class Filtered(Plan):
+    """Filtered back projection."""
 
-    def __init__(self, geometry: Geometry, options: Options) -> None:
-        if not isinstance(geometry, Geometry):
-            raise InputError(f"expected a Geometry (scan.geometry), got {type(geometry).__name__}")
-        self.geometry, self.settings = geometry, Settings().replace(**options)
-        self._model = _model_of(self.settings)
-        self.tools = Toolkit(geometry, self.settings)
+    def seconds(self, tools: Toolkit, block: Block) -> float:
+        pixels = math.prod(self.geometry.size)
+        return 3e-9 * pixels * (self.geometry.views if self.geometry.is_fan else 100)
 
-    def operator(self, options: Options, watch: Watch | None = None) -> Any:
-        """That of the image with its margin; None for FBP."""
-        settings = self.override(options)
-        if settings.method == "fbp":
-            return None
-        return self.tools.widened(settings.margin).operator((watch or Watch()).poll)
-
-    def calibrate(self, scans: Sequence[Scan], options: Options) -> Options:
-        """The noise, intensity scale and margin of some slices."""
-        for scan in scans:
-            self.check(scan)
-        return calibrate(scans, self.override(options), self.tools)
-
-    def start(self, scan: Scan, options: Options, init: Any, support: Any) -> Run:
-        init, support = self._image("init", init), self._image("support", support)
-        options = options if support is None else {"margin": 0} | options
-        settings, model = self._settle(scan, options)
-        if settings.method == "fbp":
-            raise InputError("method: fbp has no steps; call the Reconstructor instead")
-        tools = self.tools.widened(settings.margin)
-        operator = tools.operator()
-        return Run(tools, operator, scan, settings.replace(**tools.chosen()), model, init, support)
-
-    def solve(
-        self, scan: Scan, options: Options, watch: Watch, init: Any, shared: Operator | None = None
-    ) -> Reconstruction:
-        """One slice, to the end. A `shared` operator stands in for `self.operator(options)`."""
+    def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
         watch.poll()
-        init = self._image("init", init)
-        settings, model = self._settle(scan, options)
-        if settings.method == "fbp":
-            return self._direct(scan, settings)
-        tools = self.tools.widened(settings.margin)
-        operator = shared or tools.operator(watch.poll)
-        run = Run(tools, operator, scan, settings.replace(**tools.chosen()), model, init)
-        return run.finish(watch)
-
-    def check(self, scan: Scan) -> None:
-        if differences := self.geometry.differences(geometry_of(scan)):
-            raise InputError(
-                f"expected a scan of this Reconstructor's geometry, got one with other "
-                f"{', '.join(differences)}; build a Reconstructor for it"
-            )
-
-    def override(self, options: Options) -> Settings:
-        settings = self.settings.replace(**options)
-        chosen = self.tools.chosen(), self.tools.widened(settings.margin).chosen()
-        for name in SET_UP:
-            given = getattr(settings, name)
-            allowed = getattr(self.settings, name), *(choices.get(name) for choices in chosen)
-            if given is not allowed[0] and not (np.isscalar(given) and given in allowed):
-                raise InputError(f"{name}: give it when the Reconstructor is built, not in a call")
-        return settings
-
-    def _image(self, name: str, value: Any) -> np.ndarray | None:
-        return None if value is None else checks.image(name, value, self.geometry.size)
-
-    def _settle(self, scan: Scan, options: Options) -> tuple[Settings, Model | None]:
-        """Every automatic choice for one slice."""
-        self.check(scan)
-        if scan.slices > 1:
-            raise InputError(f"expected one slice, got a stack of {scan.slices}")
-        if not np.isfinite(scan.readings).any():
-            raise InputError("expected some finite readings, got only NaN or infinite ones")
-        settings = self.override(options)
-        same = all(getattr(settings, n) == getattr(self.settings, n) for n in _SHAPE_MODEL)
-        model = self._model if same else _model_of(settings)
-        settings = settings.replace(water=settings.water or scan.water or WATER)
-        settings = settings.replace(**calibrate([scan], settings, self.tools))
-        return tuning.choose(settings, model), model
-
-    def _direct(self, scan: Scan, settings: Settings) -> Reconstruction:
-        assert settings.cutoff is not None
-        sinogram, device = filled(scan.line_integrals(), scan.usable()), self.tools.device
-        image = self.tools.fbp(sinogram, settings.cutoff * 2**-settings.strength, device)
-        image = image.clip(settings.lower or 0, settings.upper)
-        recorded = settings.replace(device=device.name).as_dict()
-        return Reconstruction(image, self.geometry, recorded, (), "direct")
+        settings, (scan,) = self.settings, work.scans
+        sinogram = filled(scan.line_integrals(), scan.usable())
+        image = tools.fbp(sinogram, settings["cutoff"] * 2 ** -settings["strength"], tools.device)
+        image = image.clip(settings["lower"] or 0, settings["upper"])
+        recorded = settings | {"device": tools.device.name}
+        return Reconstruction(image[None], self.geometry, recorded, (), "direct")
 
 
-def geometry_of(scan: Any) -> Geometry:
-    if not isinstance(scan, Scan):
+@dataclass(frozen=True, eq=False)
+class Iterative(Plan):
+    """Penalised weighted least squares."""
+
+    setting: Setting
+    solver: type[Solver]
+    most: int  # iterations
+    tolerance: float  # of the stopping rule; 0 for none
+
+    def prepare(self, tools: Toolkit, watch: Watch) -> None:
+        tools.widened(self.setting.cost.margin).operator(self.setting.exact, watch.poll)
+
+    def seconds(self, tools: Toolkit, block: Block) -> float:
+        tools = tools.widened(self.setting.cost.margin)
+        backend = BACKENDS.get(tools.backend(self.setting.exact), BACKENDS["astra"])
+        sweep = (6e-7 if self.setting.prior.coded else 1.5e-7) * math.prod(tools.geometry.size)
+        iteration = backend.seconds(tools.geometry) + sweep * (tools.device.gpu is None)
+        return len(block.solved) * iteration * (min(self.most, 45) if self.tolerance else self.most)
+
+    def start(self, tools: Toolkit, work: Work, watch: Watch, support: Any = None) -> Run:
+        watch.poll()
+        problem, start, attenuation = pose(self.setting, tools, work, watch, support)
+        with tools.device.use():
+            if self.settings["code_start"] and self.solver is AlternatingLalm:
+                problem.penalty.update(start)
+            solver = self.solver(problem, start)
+        chosen = tools.widened(self.setting.cost.margin).chosen(self.setting.exact)
+        return Run(solver, attenuation, tools.device, self.geometry, self.settings | chosen)
+
+    def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
+        run = self.start(tools, work, watch)
+        result = run.finish(watch, self.most, lambda steps: tuning.converged(steps, self.tolerance))
+        slab = result.image.reshape(-1, *self.geometry.size)
+        return dataclasses.replace(result, image=slab[work.block.inner])
+
+
+def make_plan(
+    tools: Toolkit, options: Given, stack: Slices, sample: Mapping[int, Scan], watched: bool = False
+) -> Plan:
+    """Fill each gap in the options.
+
+    Args:
+        sample: the slices that stand for the stack, by number.
+        watched: whether a callback is given images.
+    """
+    geometry, scans = stack.geometry, list(sample.values())
+    if not tools.is_own:
+        check_readings(scans[len(scans) // 2])
+    options = without_stale_3d(options, len(stack))
+    settings = _with_defaults(options, scans)
+    if settings["method"] == "fbp":
+        settings |= {"cutoff": settings["cutoff"] or tuning.PAPER_CUTOFF, "dimensions": 2}
+        return Filtered(geometry, settings, blocks.slices(len(stack)))
+
+    cost = make_cost(tools, options, scans)
+    settings["dimensions"] = choose_dimensions(options, stack, sample, tools.is_own, watched)
+    prior = (Own if settings["prior"] else cost.priors[settings["method"]])(settings)
+    settings |= dataclasses.asdict(cost) | prior.chosen
+    wide = geometry.widened(cost.margin)
+    if (np.array(wide.size) < prior.box[-2:]).any():
         raise InputError(
-            f"expected a Scan, from load_scan or Scan.from_astra; got {type(scan).__name__}"
+            f"expected an image of at least {max(prior.box[-2:])} pixels a side, the model's "
+            f"patch, got {geometry.size}; use method ep"
         )
-    return scan.geometry
+    if settings["dimensions"] == 3:
+        parts = blocks.slabs(wide, len(stack), prior.box[0] if len(prior.box) == 3 else 1)
+    else:
+        parts = blocks.slices(len(stack))
+
+    solver: type[Solver]
+    if settings["solver"] == "fast":
+        solver, most, tolerance = FastSolver, 150, cost.tolerance(geometry)
+    else:
+        solver, most, tolerance = (
+            (AlternatingLalm, 1500, 0) if prior.coded else (SubsetLalm, 100, 0)
+        )
+    if settings["iterations"] is not None:
+        most, tolerance = settings["iterations"], 0
+    bounds = settings["lower"] or 0, math.inf if settings["upper"] is None else settings["upper"]
+    spacing = (geometry.spacing or geometry.pixel) / geometry.pixel
+    setting = Setting(cost, prior, cost.exact or solver is not FastSolver, bounds, spacing)
+    return Iterative(geometry, settings, parts, setting, solver, most, tolerance)
 
 
-def _model_of(settings: Settings) -> Model | None:
-    if settings.method in ("ep", "fbp"):
-        return None
-    model = load_model(tuning.model_name(settings))
-    if settings.method == "st" and model.layers > 1:
-        raise InputError(f"model: method st expects one layer, got {model.layers}; use mars")
-    return model
+def make_cost(tools: Toolkit, options: Given, scans: Sequence[Scan]) -> Cost:
+    settings = _with_defaults(options, scans)
+    return (PaperCost if settings["paper"] else OurCost).of(scans, settings, tools)
+
+
+def _with_defaults(options: Given, scans: Sequence[Scan]) -> Given:
+    return DEFAULTS | {"water": scans[0].water or WATER} | options

@@ -2,25 +2,29 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
 
 import numpy as np
 
 from .. import checks
 from ..core.geometry import Geometry
+from ..core.options import DEFAULTS, SET_UP, Given, Options, checked, spelled_out
 from ..core.result import Reconstruction
 from ..core.scan import Scan
 from ..errors import InputError
-from ..preprocess.mistakes import check_readings
 from ..projectors import as_linear_operator
-from .blocks import Batcher, batches
-from .plan import Engine, Options, geometry_of
+from .execute import gather
+from .penalties import Learned
+from .plan import Iterative, make_cost, make_plan
 from .run import Run
-from .stacks import InMemory, sample
+from .source import Source
+from .stacks import InMemory, Slices, sample
+from .toolkit import Toolkit
 from .watch import Callback, Watch
 
 
+@spelled_out
 def reconstruct(
     scan: Scan,
     *,
@@ -28,7 +32,7 @@ def reconstruct(
     callback: Callback | None = None,
     cancel: Any = None,
     budget: float | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Reconstruction:
     """Reconstruct a scan. With no options, everything is chosen from the scan itself.
 
@@ -37,26 +41,31 @@ def reconstruct(
         callback: gets each iteration's `Step` and image, and may return True to stop.
         cancel: a `threading.Event` or the like; once it is set, `Cancelled` is raised.
         budget: seconds, after which the image so far is returned.
-        options: `strength`, `method`, `model`, `water`, `device` and the rest of `docs/api.md`.
     """
-    engine = Engine(geometry_of(scan), options)
-    return _reconstruct(engine, scan, {}, Watch(callback, cancel, budget), init)
+    watch, given = Watch(callback, cancel, budget), checked(options)
+    return _whole(Toolkit(_geometry_of(scan), given), given, scan, init, watch)
 
 
 class Reconstructor:
-    """Keeps the operator and the model for one geometry. It may be called from several threads.
+    """Keeps the operator for one geometry. It may be called from several threads.
 
     It takes the options of `reconstruct`. A call may override those that do not shape the operator.
     """
 
-    def __init__(self, geometry: Geometry, **options: Any) -> None:
-        self._engine, self.geometry = Engine(geometry, options), geometry
-        self._engine.operator({})
+    @spelled_out
+    def __init__(self, geometry: Geometry, **options: Unpack[Options]) -> None:
+        self.geometry, self._options = geometry, checked(options)
+        self._tools = Toolkit(geometry, self._options)
+        self._model = Learned.named(DEFAULTS | self._options) if "model" in self._options else None
+        if self._options.get("method") != "fbp":
+            exact = self._options.get("paper") or self._options.get("solver") == "lalm"
+            self._tools.widened(self._options.get("margin")).operator(bool(exact))
 
     def __reduce__(self) -> Any:
         """Another process builds its own, which the cache makes quick."""
-        return functools.partial(Reconstructor, **self._engine.settings.as_dict()), (self.geometry,)
+        return functools.partial(Reconstructor, **self._options), (self.geometry,)
 
+    @spelled_out
     def __call__(
         self,
         scan: Scan,
@@ -65,52 +74,84 @@ class Reconstructor:
         callback: Callback | None = None,
         cancel: Any = None,
         budget: float | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> Reconstruction:
         """Reconstruct a scan of this geometry; the arguments are those of `reconstruct`."""
-        self._engine.check(scan)
-        return _reconstruct(self._engine, scan, options, Watch(callback, cancel, budget), init)
+        watch = Watch(callback, cancel, budget)
+        return _whole(self._tools, self._given([scan], options), scan, init, watch)
 
-    def start(self, scan: Scan, *, init: Any = None, support: Any = None, **options: Any) -> Run:
+    @spelled_out
+    def start(
+        self, scan: Scan, *, init: Any = None, support: Any = None, **options: Unpack[Options]
+    ) -> Run:
         """A run to step by hand. Pixels where `support` is zero are held at zero."""
-        return self._engine.start(scan, options, init, support)
+        given = self._given([scan], options)
+        if scan.slices > 1:
+            raise InputError(f"expected one slice, got a stack of {scan.slices}")
+        if support is not None:
+            support = checks.image("support", support, self.geometry.size)
+            given = {"margin": 0} | given
+        source = Source(stack := InMemory(scan), range(1), None if init is None else [init])
+        if not isinstance(plan := make_plan(self._tools, given, stack, {0: scan}), Iterative):
+            raise InputError("method: fbp has no steps; call the Reconstructor instead")
+        return plan.start(self._tools, source.whole(plan.blocks[0]), Watch(), support)
 
-    def calibrate(self, scans: Sequence[Scan], **options: Any) -> dict[str, Any]:
+    @spelled_out
+    def calibrate(self, scans: Sequence[Scan], **options: Unpack[Options]) -> dict[str, Any]:
         """The noise, intensity scale and margin of some slices, as options for all the others."""
-        return self._engine.calibrate(scans, options)
+        given = self._given(scans, options)
+        cost = make_cost(self._tools, given, scans) if given.get("method") != "fbp" else None
+        return dataclasses.asdict(cost) if cost else {}
 
     def project(self, image: Any) -> np.ndarray:
         """The line integrals of an image."""
-        return self._engine.tools.project(checks.image("image", image, self.geometry.size))
+        return self._tools.project(checks.image("image", image, self.geometry.size))
 
     def linear_operator(self) -> Any:
         """The system matrix as SciPy's `LinearOperator`, on flattened arrays."""
-        tools = self._engine.tools
-        return self.geometry.pixel * as_linear_operator(tools.operator(), tools.device)
+        return self.geometry.pixel * as_linear_operator(self._tools.operator(), self._tools.device)
+
+    def _given(self, scans: Sequence[Scan], options: Mapping[str, Any]) -> Given:
+        """A call's options over those of the server, once its scans are known to fit."""
+        for scan in scans:
+            if differences := self.geometry.differences(_geometry_of(scan)):
+                raise InputError(
+                    f"expected a scan of this Reconstructor's geometry, got one with other "
+                    f"{', '.join(differences)}; build a Reconstructor for it"
+                )
+        given, built = checked(options, self._options), DEFAULTS | self._options
+        for name in (n for n in SET_UP if given.get(n, built[n]) is not built[n]):
+            both = self._tools, self._tools.widened(given.get("margin"))
+            chosen = (tools.chosen(exact).get(name) for tools in both for exact in (False, True))
+            value = given[name]
+            if not (np.isscalar(value) and (value == built[name] or value in chosen)):
+                raise InputError(f"{name}: give it when the Reconstructor is built, not in a call")
+        if self._model is not None and given.get("model") == self._options["model"]:
+            given["model"] = self._model  # its file is read once, and may be gone by now
+        return given
 
 
-def _reconstruct(
-    engine: Engine, scan: Scan, options: Options, watch: Watch, init: Any
+def reconstruct_part(
+    tools: Toolkit, options: Given, stack: Slices, chosen: range, init: Any, watch: Watch
 ) -> Reconstruction:
-    if not engine.tools.is_own:
-        check_readings(scan)
-    if scan.slices == 1:
-        return engine.solve(scan, options, watch, init)
-    if init is not None and np.shape(init) != (shape := (scan.slices, *engine.geometry.size)):
+    """Some slices of a stack, in memory. One slice gives a 2D image."""
+    source, scans = Source(stack, chosen, init), sample(stack)
+    plan = make_plan(tools, options, stack, scans, watch.callback is not None)
+    result = gather(plan, tools, map(source.whole, plan.covering(chosen)), chosen, watch)
+    return dataclasses.replace(result, image=result.image[0]) if len(chosen) == 1 else result
+
+
+def _whole(tools: Toolkit, options: Given, scan: Scan, init: Any, watch: Watch) -> Reconstruction:
+    if init is not None and scan.slices == 1:
+        init = [init]
+    elif init is not None and np.shape(init) != (shape := (scan.slices, *scan.geometry.size)):
         raise InputError(f"init: expected a stack of shape {shape}, got {np.shape(init)}")
-    options = options | engine.calibrate(sample(InMemory(scan)), options)
-    solve, results = Batcher(engine, options, watch), []
-    pairs = ((scan.slice(k), None if init is None else init[k]) for k in range(scan.slices))
-    # A callback cannot tell the slices apart, so it gets them in turn.
-    for batch in batches(pairs, solve.size if watch.callback is None else 1):
-        for result in solve(batch):
-            if isinstance(result, Exception):
-                raise result
-            results.append(result)
-    longest = max(results, key=lambda result: len(result.history))
-    return dataclasses.replace(
-        longest,
-        image=np.stack([result.image for result in results]),
-        stopped="budget" if any(r.stopped == "budget" for r in results) else longest.stopped,
-        settings=longest.settings | {"iterations": engine.override(options).iterations},
-    )
+    return reconstruct_part(tools, options, InMemory(scan), range(scan.slices), init, watch)
+
+
+def _geometry_of(scan: Any) -> Geometry:
+    if not isinstance(scan, Scan):
+        raise InputError(
+            f"expected a Scan, from load_scan or Scan.from_astra; got {type(scan).__name__}"
+        )
+    return scan.geometry

@@ -36,8 +36,11 @@ class InMemory:
         return self._scan.slice(index)
 
 
-def sample(stack: Slices) -> list[Scan]:
-    """A few slices that hold the object, from the whole stack so that its parts come out alike."""
+def sample(stack: Slices) -> dict[int, Scan]:
+    """A few slices that hold the object, by number. They are from the whole stack, so that its
+    parts come out alike. Checkpoints are keyed by them."""
+    if len(stack) == 1:
+        return {0: stack[0]}
     contrast, refusal, found = {}, None, False
     for count in _CANDIDATES:
         for index in _spread(range(len(stack)), count):
@@ -56,7 +59,7 @@ def sample(stack: Slices) -> list[Scan]:
         raise refusal or InputError("expected usable readings, got none in the slices tried")
     most = max(contrast.values())
     solid = sorted(index for index, value in contrast.items() if value >= 0.25 * most)
-    return [stack[index] for index in _spread(solid, _SAMPLE)]
+    return {index: stack[index] for index in _spread(solid, _SAMPLE)}
 
 
 def _spread(indices: Sequence[int], most: int) -> list[int]:

@@ -1,14 +1,18 @@
-"""What is set up once for a geometry: the device, the threads, the operator and FBP's tables."""
+"""What a machine sets up once for a geometry: the device, the threads, operators and FBP."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..core.geometry import Geometry
-from ..core.options import Settings
-from ..errors import InputError
+from ..core.options import DEFAULTS, SET_UP, Given
+from ..errors import InputError, MarsWarning
 from ..projectors import make_operator
+from ..projectors.choice import BACKENDS, SetUp, choose
 from ..projectors.fbp import FBP
 from ..projectors.inverse import RoughInverse
 from ..projectors.protocol import MatrixOperator
@@ -17,52 +21,80 @@ from ..runtime.threads import Workers
 
 
 class Toolkit:
-    """The operator takes lengths in pixels, and is built on first use."""
+    """Operators take lengths in pixels, and are built on first use.
 
-    def __init__(
-        self, geometry: Geometry, settings: Settings, workers: Workers | None = None
-    ) -> None:
-        self.geometry, self._settings = geometry, settings
-        given, wanted = settings.operator, settings.device
-        self._path = given if given is None or isinstance(given, str) else "own"
-        if wanted == "auto" and self._path is not None:
-            wanted = "cuda" if self._path == "cuda" else "cpu"
+    Where a method takes `exact`, that says that the solver needs ASTRA's own weights.
+    """
+
+    def __init__(self, geometry: Geometry, options: Given, workers: Workers | None = None) -> None:
+        if not isinstance(geometry, Geometry):
+            raise InputError(f"expected a Geometry (scan.geometry), got {type(geometry).__name__}")
+        self.geometry, self.options = geometry, {n: options[n] for n in SET_UP if n in options}
+        given, wanted = options.get("operator"), options.get("device", "auto")
+        self._wanted = given if given is None or isinstance(given, str) else "own"
+        if wanted == "auto" and self._wanted is not None:
+            wanted = "cuda" if self._wanted == "cuda" else "cpu"
         self.device = Device.find(wanted)
-        if self._path is not None and (self._path == "cuda") != (self.device.gpu is not None):
-            raise InputError(f"operator: {self._path} does not run on device {self.device.name}")
-        self.workers = workers or Workers(settings.threads)
-        self._operator: Any = None
+        if self._wanted is not None and (self._wanted == "cuda") != (self.device.gpu is not None):
+            raise InputError(f"operator: {self._wanted} does not run on device {self.device.name}")
+        self.workers = workers or Workers(options.get("threads"))
+        shaping = {n: options[n] for n in ("kernel", "rays", "memory", "cache") if n in options}
+        self._set_up = SetUp(**shaping, device=self.device, workers=self.workers)
+        self._names: dict[bool, str] = {}
+        self._operators: dict[str, Any] = {}
         self._wider: Toolkit | None = None
         if self.is_own:
-            self._operator = MatrixOperator(
-                given, geometry.size, geometry.shape, 1 / geometry.pixel
-            )
-        if self.is_own and settings.method != "fbp":
-            self.fbp: FBP = RoughInverse(geometry, self.workers, self._operator)
-        else:
-            self.fbp = FBP(geometry, self.workers)
+            own = MatrixOperator(given, geometry.size, geometry.shape, 1 / geometry.pixel)
+            self._names, self._operators = {False: "own", True: "own"}, {"own": own}
 
     @property
     def is_own(self) -> bool:
         """Whether the operator is the user's."""
-        return self._path == "own"
+        return self._wanted == "own"
 
-    def operator(self, poll: Callable[[], None] = lambda: None) -> Any:
-        if self._operator is None:
-            options = {n: getattr(self._settings, n) for n in ("kernel", "rays", "memory", "cache")}
-            self._operator = make_operator(
-                self.geometry.in_pixels(),
-                self._path,
-                **options,
-                device=self.device,
-                workers=self.workers,
-                poll=poll,
-            )
-        return self._operator
+    @functools.cached_property
+    def fbp(self) -> FBP:
+        return FBP(self.geometry, self.workers)
 
-    def chosen(self) -> dict[str, Any]:
-        """The automatic choices made so far, as options."""
-        return {"device": self.device.name, "operator": getattr(self._operator, "name", None)}
+    @functools.cached_property
+    def inverse(self) -> FBP:
+        """What makes starting images: FBP, unless a user's operator is of another geometry."""
+        if self.is_own:
+            return RoughInverse(self.geometry, self.workers, self.operator())
+        return self.fbp
+
+    def at_once(self, most: int) -> int:
+        """How many jobs may run side by side, if memory allows `most`. A card takes one at a time,
+        and a user's operator may not be safe in threads."""
+        alone = self.device.gpu is not None or self.is_own
+        return 1 if alone else max(1, min(most, self.workers.threads))
+
+    def each(self, job: Callable[[Any], object], items: Sequence[Any]) -> None:
+        """Do jobs that may use the operator, or the threads, themselves."""
+        list(self.workers.stream(job, items, self.at_once(len(items))))
+
+    def backend(self, exact: bool = False) -> str:
+        """The name of the operator."""
+        if exact not in self._names:
+            set_up, wanted = dataclasses.replace(self._set_up, exact=exact), self._wanted
+            # Recorded settings name it, and may come back with such an option added.
+            if wanted == "fourier" and (exact or set_up.kernel not in (None, DEFAULTS["kernel"])):
+                message = "operator: paper, lalm and kernel need ASTRA's projector, so that is used"
+                warnings.warn(message, MarsWarning, stacklevel=2)
+                wanted = None
+            self._names[exact] = choose(self.geometry.in_pixels(), set_up, wanted)
+        return self._names[exact]
+
+    def operator(self, exact: bool = False, poll: Callable[[], None] = lambda: None) -> Any:
+        if (name := self.backend(exact)) not in self._operators:
+            set_up = dataclasses.replace(self._set_up, poll=poll)
+            self._operators[name] = BACKENDS[name].build(self.geometry.in_pixels(), set_up)
+        return self._operators[name]
+
+    def chosen(self, exact: bool = False) -> Given:
+        """The automatic choices, as options."""
+        named = {} if self.is_own else {"operator": self.backend(exact)}
+        return {"device": self.device.name} | named
 
     def widened(self, margin: int | None) -> "Toolkit":
         """The toolkit for an image with a margin. The last one is kept."""
@@ -72,13 +104,13 @@ class Toolkit:
             raise InputError(f"margin: expected 0 with your own operator, got {margin}")
         geometry, wider = self.geometry.widened(margin), self._wider
         if wider is None or wider.geometry.size != geometry.size:
-            wider = self._wider = Toolkit(geometry, self._settings, self.workers)
+            wider = self._wider = Toolkit(geometry, self.options, self.workers)
         return wider
 
     def project(self, image: np.ndarray) -> np.ndarray:
         """The line integrals of an image. One projection is not worth building a matrix for."""
-        if self._operator is None and self._path is None:
-            return make_operator(self.geometry, "astra", workers=self.workers).forward(image)
+        if not self._operators and self._wanted is None:
+            return make_operator(self.geometry, memory=0, workers=self.workers).forward(image)
         with self.device.use():
             projected = to_host(self.operator().forward(self.device.put(image)))
         return projected * np.float32(self.geometry.pixel)

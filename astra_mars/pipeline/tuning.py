@@ -10,11 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import checks
 from ..core.geometry import Geometry
-from ..core.options import Settings
 from ..core.result import Step
-from ..errors import InputError
 from ..model import Model
 from ..model.recipe import Recipe
 from ..runtime.device import Array, namespace
@@ -24,7 +21,6 @@ WEIGHT = 5e4**2
 CERTAINTY = 235.0  # sqrt(A'w) inside a patient at the paper's dose
 
 PAPER_CUTOFF = 0.8
-PAPER_START = 0.4, 30  # FBP's cutoff, and the iterations of EP that follow it
 PAPER_EP_BETA, EP_DELTA = 2**15.5, 20.0
 PAPER_RECIPES = {  # for the Mayo scans, by depth
     1: Recipe(2.5e4, [30]),
@@ -36,43 +32,10 @@ PAPER_RECIPES = {  # for the Mayo scans, by depth
 EP_BETA = 3e5
 FLATTEN_BETA, FLATTEN_DELTA = 6e4, 10.0  # the weak EP term beside MARS
 _LEAST_CERTAINTY = 0.15  # with a weaker penalty, fitting the noise would be worth the codes' price
-_TOLERANCE, _PAPER_TOLERANCE = 5.5e-4, 2.5e-4
+_TOLERANCE = 5.5e-4
 
 
-def choose(settings: Settings, model: Model | None) -> Settings:
-    """Fill in the model's name, beta, gamma and FBP's cutoff."""
-    if settings.method == "fbp":
-        return settings.replace(cutoff=settings.cutoff or PAPER_CUTOFF)
-    if model is None:
-        beta = PAPER_EP_BETA if settings.paper else EP_BETA
-        return settings.replace(beta=beta if settings.beta is None else settings.beta)
-    recipe = _base_recipe(settings, model)
-    return settings.replace(model=model_name(settings), beta=recipe.beta, gamma=recipe.gamma)
-
-
-def model_name(settings: Settings) -> str | Model:
-    """The model that was asked for, or the default one."""
-    default = "st" if settings.method == "st" else "mars5" if settings.paper else DEFAULT_MODEL
-    return settings.model or default
-
-
-def _base_recipe(settings: Settings, model: Model) -> Recipe:
-    if not settings.paper:
-        recipe = model.recipe or _generic_recipe(model.layers, model.box)
-    elif model.layers in PAPER_RECIPES or None not in (settings.beta, settings.gamma):
-        recipe = PAPER_RECIPES.get(model.layers, Recipe(0, [0] * model.layers))
-    else:
-        raise InputError(
-            f"the paper has no parameters for {model.layers} layers; give beta and gamma"
-        )
-    beta = recipe.beta if settings.beta is None else settings.beta
-    gamma = recipe.gamma if settings.gamma is None else settings.gamma
-    return dataclasses.replace(
-        recipe, beta=beta, gamma=checks.per_layer("gamma", gamma, model.layers)
-    )
-
-
-def _generic_recipe(layers: int, box: tuple[int, ...]) -> Recipe:
+def generic_recipe(layers: int, box: tuple[int, ...]) -> Recipe:
     """For transforms that came from Algorithm 1."""
     levels = np.linspace(25, max(18, 30 - 5 * layers), layers)
     beta = 1.9e4 / layers * 64 / math.prod(box)
@@ -81,11 +44,8 @@ def _generic_recipe(layers: int, box: tuple[int, ...]) -> Recipe:
     return Recipe(beta, levels * np.sqrt(np.arange(layers, 0, -1)), ramp=1.25)
 
 
-def recipe(settings: Settings, model: Model, geometry: Geometry) -> Recipe:
-    """The recipe at the chosen strength, for this many views."""
-    base, gain = _base_recipe(settings, model), 2**settings.strength
-    if settings.paper:
-        return dataclasses.replace(base, beta=base.beta * gain)
+def recipe(base: Recipe, gain: float, model: Model, geometry: Geometry) -> Recipe:
+    """The recipe at `gain` times the strength, for this many views."""
     # A weaker penalty lets more noise through. The thresholds rise to stay above it, or the codes
     # would take it for structure. Few views need a firmer hold, and a threshold with less bias.
     sparse = undersampling(geometry)
@@ -138,16 +98,11 @@ def start_cutoff(geometry: Geometry, integrals: np.ndarray, weights: np.ndarray)
     return width * float(np.clip(0.27 * k**0.4, 0.02, 1 / undersampling(geometry)))
 
 
-def most_iterations(settings: Settings) -> int:
-    if settings.solver == "lalm":
-        return 100 if settings.method == "ep" else 1500
-    return 150
+def tolerance(geometry: Geometry) -> float:
+    """The step that counts as small. What few views leave undetermined fills in slowly."""
+    return _TOLERANCE / undersampling(geometry) ** 0.6
 
 
-def converged(settings: Settings, geometry: Geometry, history: Sequence[Step]) -> bool:
-    """Whether the last steps were small. Momentum needs some time to gather pace, and what few
-    views leave undetermined fills in slowly."""
-    if settings.solver == "lalm" or len(history) < 15:
-        return False
-    tolerance = _PAPER_TOLERANCE if settings.paper else _TOLERANCE / undersampling(geometry) ** 0.6
-    return max(step.change for step in history[-2:]) < tolerance
+def converged(history: Sequence[Step], tolerance: float) -> bool:
+    """Whether the last steps were small. Momentum needs some time to gather pace."""
+    return len(history) >= 15 and max(step.change for step in history[-2:]) < tolerance

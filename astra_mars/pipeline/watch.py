@@ -15,9 +15,16 @@ Callback = Callable[[Step, np.ndarray], object]
 
 
 class Watch:
+    """`progress` hears of each step, and is not given images as `callback` is."""
+
     def __init__(
-        self, callback: Callback | None = None, cancel: Any = None, budget: float | None = None
+        self,
+        callback: Callback | None = None,
+        cancel: Any = None,
+        budget: float | None = None,
+        progress: Callable[[Step], object] = lambda step: None,
     ) -> None:
+        self._progress = progress
         self.callback, self._cancelled = callback, getattr(cancel, "is_set", cancel)
         for name, value in (("callback", callback), ("cancel", self._cancelled)):
             if value is not None and not callable(value):
@@ -40,5 +47,6 @@ class Watch:
 
     def told_to_stop(self, step: Step, image: Callable[[], np.ndarray]) -> bool:
         """Only True stops, so a callback may end in a call that returns a count or an array."""
+        self._progress(step)
         answer = None if self.callback is None else self.callback(step, image())
         return answer is True or answer is np.True_

@@ -7,12 +7,11 @@ import astra
 import numpy as np
 
 from .. import checks
-from ..core.options import Settings
+from ..core.options import DEFAULTS
 from ..core.result import Reconstruction, Step
 from ..core.scan import Scan
 from ..errors import InputError, MarsError
-from ..model import load_model
-from ..pipeline import tuning
+from ..pipeline.penalties import Learned, PaperLearned
 from ..pipeline.reconstructor import Reconstructor
 from ..pipeline.run import Run
 from . import objects, options
@@ -103,13 +102,12 @@ class _Pwls(_Algorithm):
     def _settings(self, scan: Scan) -> dict[str, Any]:
         settings = options.settings_of(self._given)
         if "gamma" in settings:
-            chosen = Settings(
-                self.method, settings.get("model"), paper=settings.get("paper", False)
-            )
-            layers, gamma = load_model(tuning.model_name(chosen)).layers, settings["gamma"]
+            kind = PaperLearned if settings.get("paper") else Learned
+            named = {"method": self.method, "model": settings.get("model"), "dimensions": 2}
+            layers, gamma = kind.named(DEFAULTS | named).model.layers, settings["gamma"]
             gamma = gamma if isinstance(gamma, list) else [gamma] * layers
             settings["gamma"] = checks.per_layer("gamma", gamma, layers)
-        return objects.projector_settings(self._given, scan.geometry) | settings
+        return objects.projector_settings(self._given, scan.geometry, settings) | settings
 
     def _advance(
         self, iterations: int, server: Reconstructor, scan: Scan, image: Any, support: Any

@@ -11,9 +11,12 @@ from astra.log import AstraError
 
 from .. import checks
 from ..core.geometry import Geometry
+from ..core.options import DEFAULTS, KERNELS
 from ..core.scan import Scan
 from ..errors import InputError
-from ..projectors.rays import KERNELS, Rays, owned
+from ..projectors.matrix.packing import fits
+from ..projectors.orbit import find_orbit
+from ..projectors.rays import Rays, owned
 
 Given = Mapping[str, Any]  # the parsed ids and options
 
@@ -57,16 +60,24 @@ def matrix_id(given: Given) -> int | None:
     return _geometry_of(given, "ProjectionDataId").get("MatrixID")
 
 
-def projector_settings(given: Given, geometry: Geometry) -> dict[str, Any]:
-    """The options of a `Reconstructor` that make it project as the user's projector does."""
+def projector_settings(given: Given, geometry: Geometry, others: Given) -> dict[str, Any]:
+    """The options of a `Reconstructor` that make it project as the user's projector does.
+
+    Once that one's matrix does not fit, the Fourier projector takes its place where it can.
+    """
     if (matrix := matrix_id(given)) is not None:
         return {"operator": _look_up("MatrixID", matrix, astra.matrix.get, "a sparse matrix")}
-    if "ProjectorId" not in given:
+    if "ProjectorId" not in given or others.get("operator") == "fourier":
         return {}
     if is_cuda(given):
         return {"device": "cuda"}
     projector = int(given["ProjectorId"])
     kernel = _find_kernel(projector, geometry) if geometry.aspect == 1 else None
+    traced = Rays(geometry.in_pixels(), kernel or DEFAULTS["kernel"], 1)
+    bound = others.keys() & {"operator", "rays"} or others.get("paper")
+    bound = bound or others.get("solver") == "lalm" or not find_orbit(geometry)
+    if not bound and not fits(traced, DEFAULTS["memory"] * 2**30, cached=True):
+        return {"device": "cpu"}
     if kernel is None:
         return {"operator": _as_matrix(projector, geometry)}
     return {"device": "cpu", "kernel": kernel, "rays": 1}

@@ -48,6 +48,14 @@ OPTIONS = {
     ),
     "MaxConstraint": Option("The highest value of a pixel.", METHODS, "upper"),
     "DetectorSuperSampling": Option("Rays traced for each detector channel.", _PWLS, "rays"),
+    "Operator": Option(
+        "fourier, matrix or astra. By default your projector serves while its matrix fits.",
+        _PWLS,
+        "operator",
+    ),
+    "CodeStart": Option(
+        "True to begin lalm with the starting image's codes.", _LEARNED, "code_start"
+    ),
     "FilterType": Option("hann (the default) or ram-lak.", _FBP),
     "FilterD": Option("Where the Hann window ends, as a fraction of Nyquist.", _FBP, "cutoff"),
     "ShortScan": Option("Has no effect: short scans are found from the angles.", _FBP),

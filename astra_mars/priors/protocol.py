@@ -2,11 +2,12 @@
 
 from functools import reduce
 from operator import add
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from ..runtime.device import Array
 
 
+@runtime_checkable
 class Penalty(Protocol):
     """A penalty, with beta included. It may hold hidden variables, such as codes."""
 

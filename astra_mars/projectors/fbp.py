@@ -1,10 +1,11 @@
 """Filtered back projection for every beam.
 
 Each view is smoothed, weighted, and moved to a *virtual detector*: flat, through the axis, square
-to the central ray and centred on it. ASTRA's FBP then serves where it exists, which is any circular
-scan on a GPU and parallel beams on the CPU. A pixel-driven kernel serves elsewhere.
+to the central ray and centred on it. ASTRA's FBP then serves a circular scan on a GPU. On the CPU,
+a parallel beam is projected back by Fourier transforms, and a fan by a pixel-driven kernel.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..core.vectors import cross
 from ..runtime.device import Device
 from ..runtime.jit import kernel
 from ..runtime.threads import Workers
+from .fourier import Radon
 from .rays import Rays, owned
 from .redundancy import ray_weights
 
@@ -77,28 +79,33 @@ class FBP:
         return along + (geometry.channels - 1) / 2
 
     def __call__(
-        self, sinogram: np.ndarray, cutoff: float, device: Device | None = None
+        self, sinogram: np.ndarray, cutoff: float, device: Device | None = None, every: int = 1
     ) -> np.ndarray:
         """The image, with a Hann window that reaches zero at `cutoff` times Nyquist.
 
-        With no `device` the kernel here does the work, as it is the quickest on a CPU.
+        Only each `every`-th row and column is given, which is quicker.
         """
         geometry = self._geometry
-        virtual = self._weights * _resample(_smooth(sinogram, cutoff), self._channel)
-        on_gpu = device is not None and device.gpu is not None
+        virtual = self._weights * _resample(smooth(sinogram, cutoff), self._channel)
         circular = np.ptp(self._nearness) <= 1e-5 * self._nearness.max()
         centred = not any(geometry.centre)  # FBP_CUDA wants a fan aimed at the image's middle
-        offered = geometry.aspect == 1 and (
-            not geometry.is_fan or (on_gpu and circular and centred)
-        )
-        if device is None or not offered:
-            image = self._back_project(_ramp_filter(virtual) / np.float32(self._pitch))
-        else:
+        offered = geometry.aspect == 1 and (not geometry.is_fan or (circular and centred))
+        if device is not None and device.gpu is not None and offered:
             with device.use():
                 image = self._by_astra(virtual * np.float32(geometry.views / np.pi), device.gpu)
-        return image / np.float32(geometry.pixel)
+        elif geometry.is_fan:
+            filtered = ramp_filter(virtual) / np.float32(self._pitch)
+            return self._back_project(filtered, every) / np.float32(geometry.pixel)
+        else:
+            image = self._radon.adjoint(ramp_filter(virtual)) / np.float32(geometry.aspect)
+        return image[::every, ::every] / np.float32(geometry.pixel)
 
-    def _by_astra(self, virtual: np.ndarray, gpu: int | None) -> np.ndarray:
+    @functools.cached_property
+    def _radon(self) -> Radon:
+        first, width = -(self._cells - 1) / 2 * self._pitch, self._pitch
+        return Radon(self._geometry, self._angles, first, width, self._cells, width, band=1.0)
+
+    def _by_astra(self, virtual: np.ndarray, gpu: int) -> np.ndarray:
         grid = Rays(self._geometry, rays=1).volume_geometry()
         if self._geometry.is_fan:
             near = 1 / self._nearness[0]  # a detector twice as far keeps ASTRA's distances positive
@@ -113,29 +120,24 @@ class FBP:
             owned(astra.data2d, astra.data2d.create("-sino", rays, virtual)) as sinogram,
             owned(astra.data2d, astra.data2d.create("-vol", grid, 0)) as image,
         ):
-            config = {"ProjectionDataId": sinogram, "ReconstructionDataId": image}
-            if gpu is None:
-                with owned(astra.projector, astra.create_projector("strip", rays, grid)) as strip:
-                    _run({"type": "FBP", "ProjectorId": strip, **config})
-            else:
-                _run({"type": "FBP_CUDA", "options": {"GPUindex": gpu}, **config})
+            config: dict[str, Any] = {"ProjectionDataId": sinogram, "ReconstructionDataId": image}
+            config |= {"type": "FBP_CUDA", "options": {"GPUindex": gpu}}
+            with owned(astra.algorithm, astra.algorithm.create(config)) as algorithm:
+                astra.algorithm.run(algorithm)
             return astra.data2d.get(image)
 
-    def _back_project(self, filtered: np.ndarray) -> np.ndarray:
+    def _back_project(self, filtered: np.ndarray, every: int) -> np.ndarray:
         geometry = self._geometry
-        x, y = ((along / geometry.pixel).astype(np.float32) for along in geometry.pixel_centres())
+        x, y = (
+            (along[::every] / geometry.pixel).astype("f4") for along in geometry.pixel_centres()
+        )
         across = self._out[:, ::-1] * [-1, 1] / self._pitch
         views = np.hstack([across, self._out * self._nearness[:, None]]).astype(np.float32)
         bands = (y[row : row + _ROWS] for row in range(0, len(y), _ROWS))
         return np.vstack(self._workers.map(lambda band: _smear(filtered, views, x, band), bands))
 
 
-def _run(config: dict[str, Any]) -> None:
-    with owned(astra.algorithm, astra.algorithm.create(config)) as algorithm:
-        astra.algorithm.run(algorithm)
-
-
-def _smooth(sinogram: np.ndarray, cutoff: float) -> np.ndarray:
+def smooth(sinogram: np.ndarray, cutoff: float) -> np.ndarray:
     """The Hann window, along each view, with mirrored ends."""
     fraction = np.arange(sinogram.shape[1], dtype=np.float32) / sinogram.shape[1] / cutoff
     window = np.cos(np.pi / 2 * np.minimum(fraction, 1)) ** 2
@@ -155,7 +157,7 @@ def _resample(sinogram: np.ndarray, at: np.ndarray) -> np.ndarray:
     return result
 
 
-def _ramp_filter(sinogram: np.ndarray) -> np.ndarray:
+def ramp_filter(sinogram: np.ndarray) -> np.ndarray:
     """Convolve with the band-limited ramp, sampled in space so that the mean comes out right."""
     cells = sinogram.shape[1]
     length = 2 * scipy.fft.next_fast_len(cells, real=True)

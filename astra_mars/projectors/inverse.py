@@ -9,13 +9,13 @@ from ..core.geometry import Geometry
 from ..runtime.device import Device, dot
 from ..runtime.threads import Workers
 from .fbp import FBP
-from .protocol import Operator
+from .protocol import Operator, as_linear_operator
 
 _STEPS = 15
 
 
 class RoughInverse(FBP):
-    """FBP where that inverts the operator, and otherwise a few smoothed steps of CGLS.
+    """FBP where that inverts the operator, and otherwise a few smoothed steps of LSQR.
 
     The operator takes lengths in pixels.
     """
@@ -29,25 +29,13 @@ class RoughInverse(FBP):
         self._matches = dot(back - blob, back - blob) < 0.05 * dot(blob, blob)
 
     def __call__(
-        self, sinogram: np.ndarray, cutoff: float, device: Device | None = None
+        self, sinogram: np.ndarray, cutoff: float, device: Device | None = None, every: int = 1
     ) -> np.ndarray:
         if self._matches:
-            return super().__call__(sinogram, cutoff, device)
-        image = _cgls(self._operator, sinogram.astype(np.float32))
+            return super().__call__(sinogram, cutoff, device, every)
+        from scipy.sparse.linalg import lsqr
+
+        found = lsqr(as_linear_operator(self._operator), sinogram.ravel(), iter_lim=_STEPS)[0]
+        image = found.astype(np.float32).reshape(self._geometry.size)
         width = math.sqrt(8 * math.log(2)) / (math.pi * cutoff)  # passes half where Hann does
-        return ndimage.gaussian_filter(image, width) / np.float32(self._geometry.pixel)
-
-
-def _cgls(operator: Operator, residual: np.ndarray) -> np.ndarray:
-    image = np.zeros(operator.size, np.float32)
-    direction, before = image, math.inf
-    for _ in range(_STEPS):
-        descent = operator.adjoint(residual)
-        now = dot(descent, descent)
-        direction = descent + now / before * direction
-        projected = operator.forward(direction)
-        if not now > 0 or not (curvature := dot(projected, projected)) > 0:
-            break
-        length, before = now / curvature, now
-        image, residual = image + length * direction, residual - length * projected
-    return image
+        return ndimage.gaussian_filter(image, width)[::every, ::every] / self._geometry.pixel

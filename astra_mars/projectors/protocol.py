@@ -13,8 +13,13 @@ from ..runtime.device import Array, Device, namespace, to_host
 class Operator(Protocol):
     """The system matrix A, on float32 arrays."""
 
-    size: tuple[int, int]  # of an image
-    shape: tuple[int, int]  # of a sinogram
+    @property
+    def size(self) -> tuple[int, ...]:
+        """Of the unknown: (rows, columns), or (slices, rows, columns)."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the readings: (views, channels), or (detector rows, views, channels)."""
 
     def forward(self, image: Array) -> Array:
         """A x"""
@@ -38,7 +43,7 @@ def as_linear_operator(operator: Operator, device: Device | None = None) -> Any:
 
     device = device or Device()
 
-    def flat(function: Any, shape: tuple[int, int]) -> Any:
+    def flat(function: Any, shape: tuple[int, ...]) -> Any:
         def apply(vector: np.ndarray) -> np.ndarray:
             with device.use():
                 return to_host(function(device.put(vector.reshape(shape)))).ravel()
@@ -69,6 +74,30 @@ class Stretched:
     def subsets(self, count: int) -> Sequence[tuple[np.ndarray, Operator]]:
         parts = self._operator.subsets(count)
         return [(views, Stretched(part, self._gains[views])) for views, part in parts]
+
+
+class Stacked:
+    """One slice's operator on each slice of a slab, all at once if it has `forward_many`."""
+
+    def __init__(self, operator: Operator, slices: int) -> None:
+        self._operator = operator
+        self.size, self.shape = (slices, *operator.size), (slices, *operator.shape)
+
+    def forward(self, image: Array) -> Array:
+        return self._each("forward", image)
+
+    def adjoint(self, sinogram: Array) -> Array:
+        return self._each("adjoint", sinogram)
+
+    def subsets(self, count: int) -> Sequence[tuple[np.ndarray, Operator]]:
+        parts = self._operator.subsets(count)
+        return [(views, Stacked(part, self.size[0])) for views, part in parts]
+
+    def _each(self, way: str, slab: Array) -> Array:
+        slices = [slab[k, ...] for k in range(slab.shape[0])]
+        many = getattr(self._operator, f"{way}_many", None)
+        results = many(slices) if many else list(map(getattr(self._operator, way), slices))
+        return namespace(slab).stack(results)
 
 
 class MatrixOperator:

@@ -16,8 +16,6 @@ import scipy.sparse
 from ..core.geometry import Geometry
 from ..errors import InputError
 
-KERNELS = ("line", "strip", "linear", "distance_driven")
-
 
 def default_rays(geometry: Geometry) -> int:
     """Rays a channel: enough that they pass about half a pixel apart."""

@@ -5,11 +5,13 @@ the number of threads. numba's own threading layers are not used: they differ in
 survive a fork or calls from several threads.
 """
 
+import collections
 import contextlib
 import contextvars
+import functools
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,7 +20,7 @@ from .. import checks
 
 T = TypeVar("T")
 _QUOTA = Path("/sys/fs/cgroup/cpu.max")
-_share: contextvars.ContextVar["Workers"] = contextvars.ContextVar("share")  # of a divided job
+_share: contextvars.ContextVar["Workers"] = contextvars.ContextVar("share")  # of a job in a stream
 
 
 def cores() -> int:
@@ -53,17 +55,33 @@ class Workers:
                     task.cancel()
             tasks.clear()  # an error's traceback would keep every result
 
-    def divide(self, job: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        """Run long jobs side by side. Inside each, `map` has an equal share of the threads."""
-        if len(items) == 1:
-            return [job(items[0])]
+    def stream(self, job: Callable[[Any], T], items: Iterable[Any], at_once: int) -> Iterator[T]:
+        """Run long jobs side by side, and give the results in order, as they come.
+
+        Only a few items are taken ahead. Inside a job, `map` has an equal share of the threads.
+        """
+        if (at_once := min(at_once, self.threads)) <= 1:
+            yield from map(job, items)
+            return
 
         def with_share(item: Any) -> T:
-            _share.set(Workers(max(1, self.threads // len(items))))
+            _share.set(Workers(self.threads // at_once))
             return job(item)
 
-        outer = Workers(min(self.threads, len(items)))
-        return outer.map(lambda item: contextvars.Context().run(with_share, item), items)
+        def apart(item: Any) -> T:
+            return contextvars.Context().run(with_share, item)
+
+        pool, tasks = ThreadPoolExecutor(at_once, "astra-mars"), collections.deque[Any]()
+        try:
+            for item in items:
+                task = _submit(pool, apart, item)
+                tasks.append(functools.partial(job, item) if task is None else task.result)
+                if len(tasks) == 2 * at_once:
+                    yield tasks.popleft()()
+            while tasks:
+                yield tasks.popleft()()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _submit(pool: ThreadPoolExecutor, function: Callable[[Any], T], item: Any) -> Future[T] | None:

@@ -3,12 +3,13 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..core.result import Step
 from ..priors.protocol import Penalty
 from ..projectors.protocol import Operator
 from ..runtime.device import Array, dot, namespace
+from ..runtime.threads import Workers
 
 _AIR = 10.0  # the least RMS that a step is measured against, so that a slice of air ends too
 
@@ -26,6 +27,7 @@ class Problem:
     penalty: Penalty
     lower: Array = 0.0
     upper: Array = math.inf
+    workers: Workers = field(default_factory=lambda: Workers(1))
 
     def misfit(self, image: Array) -> tuple[float, Array]:
         """The data term and its gradient, A'W(Ax - y)."""

@@ -5,7 +5,8 @@ A'w / (pi f). So each of a few bands of frequency gets a diagonal of its own:
 
     P = sum_b D_b^(-1/2) F_b D_b^(-1/2),    sum_b F_b = 1
 
-P is symmetric and positive, so it changes the path and not the minimiser.
+P is symmetric and positive, so it changes the path and not the minimiser. The blur lies in the
+plane of the rays, so a volume is filtered slice by slice.
 """
 
 import math
@@ -26,16 +27,20 @@ class Preconditioner:
 
     def __init__(self, problem: Problem) -> None:
         operator, weights = problem.operator, problem.weights
-        xp, self._size = namespace(weights), operator.size
+        xp, self._workers = namespace(weights), problem.workers
         self._d_a, self._d_r = majorizer(operator, weights), problem.penalty.curvature
         self.diagonal = reciprocal(self._d_a + self._d_r)
         self._local = operator.adjoint(weights)
-        self._views = operator.shape[0]
+        self._views = operator.shape[-2]
 
-        frequency = np.hypot(np.fft.fftfreq(self._size[0])[:, None], np.fft.rfftfreq(self._size[1]))
+        self._padded = rows, columns = [scipy.fft.next_fast_len(n) for n in operator.size[-2:]]
+        frequency = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
         octave, peaks = np.log2(frequency + 1e-9), np.log2(_PEAKS)
-        bands = (np.interp(octave, peaks, band) for band in np.eye(len(peaks)))
-        self._filters = [xp.asarray(band.astype(np.float32)) for band in bands]
+        bands = (np.interp(octave, peaks, band).astype(np.float32) for band in np.eye(len(peaks)))
+        # A low band is zero in most columns of the spectrum, which then need no second transform.
+        self._filters = [
+            xp.asarray(b[:, : b.any(0).nonzero()[0].max(initial=0) + 1]) for b in bands
+        ]
         self._caution = _CAUTION
         self.back_off(1)
 
@@ -53,7 +58,13 @@ class Preconditioner:
     def __call__(self, gradient: Array) -> Array:
         xp = namespace(gradient)
         fft = scipy.fft if xp is np else xp.fft  # SciPy's is several times quicker than NumPy's
-        return sum(
-            root * fft.irfftn(band * fft.rfftn(root * gradient), s=self._size, axes=(0, 1))
-            for root, band in zip(self._roots, self._filters, strict=True)
-        )
+        (rows, columns), (height, width) = self._padded, gradient.shape[-2:]
+
+        def filtered(index: int) -> Array:
+            root, band = self._roots[index], self._filters[index]
+            spectrum = fft.rfft(root * gradient, n=columns)[..., : band.shape[1]]
+            spectrum = fft.ifft(band * fft.fft(spectrum, n=rows, axis=-2), axis=-2)
+            return root * fft.irfft(spectrum[..., :height, :], n=columns)[..., :width]
+
+        widest_first = range(len(_PEAKS))[::-1]
+        return sum((self._workers.map if xp is np else map)(filtered, widest_first))

@@ -20,8 +20,9 @@ import numpy as np
 from ..errors import InputError
 from ..io.images import npy
 from ..io.images.labelled import SOFTWARE, to_json
+from ..pipeline.blocks import Block
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 has no "block": each slice is its own
 _LOCK = "astra-mars.lock"
 
 
@@ -96,7 +97,7 @@ class Checkpoint:
     def missing_bytes(self) -> int:
         return (len(self) - len(self.done)) * self._bytes
 
-    def recover(self, key_of: Callable[[int], str | None]) -> None:
+    def recover(self, chosen: range, key_of: Callable[[Block], str | None]) -> None:
         """Take up each slice of an earlier run that is intact and was made from today's input."""
         if not (self._journal.exists() and self.pixels.exists()):
             return
@@ -106,29 +107,41 @@ class Checkpoint:
                     entry = json.loads(line)
                     position, key, settings = entry["slice"], entry["input"], entry["settings"]
                     intact = (
-                        entry["format_version"] == FORMAT_VERSION
+                        entry["format_version"] in (1, FORMAT_VERSION)
                         and position in range(len(self))
                         and entry["crc"] == zlib.crc32(self._read(position))
                     )
-                except (ValueError, KeyError, TypeError):
+                    ends = entry.get("block") or [[chosen[position], chosen[position] + 1]] * 3
+                    block = Block(*(range(start, stop) for start, stop in ends))
+                except (ValueError, KeyError, TypeError, IndexError):
                     continue
-                if intact and key == key_of(position):
+                if intact and key == key_of(block):
                     self._count(position, settings)
                     self.software.add(str(entry.get("software")))
 
-    def add(self, position: int, key: str, image: np.ndarray, settings: dict[str, Any]) -> None:
+    def add(
+        self, position: int, block: Block, key: str, image: np.ndarray, settings: dict[str, Any]
+    ) -> None:
         pixels = image.astype("<f4").tobytes()
         self.pixels.touch()
         with open(self.pixels, "rb+") as file:
             file.seek(len(self._header) + position * self._bytes)
             file.write(pixels)
         entry = {"format_version": FORMAT_VERSION, "slice": position, "input": key}
+        entry["block"] = [[part.start, part.stop] for part in block]
         line = to_json(
             entry | {"crc": zlib.crc32(pixels), "software": SOFTWARE, "settings": settings}
         )
         with open(self._journal, "a") as journal:
             journal.write(f"\n{line}")  # the line before may be torn
         self._count(position, json.loads(line)["settings"])
+
+    def cuts(self) -> tuple[np.ndarray, ...]:
+        """The planes through every slice's middle row, and through its middle column."""
+        rows, columns = self._shape[-2:]
+        images = (self[position] for position in range(len(self)))
+        lines = [(image[rows // 2].copy(), image[:, columns // 2].copy()) for image in images]
+        return tuple(np.stack(plane) for plane in zip(*lines, strict=True))
 
     def seal(self) -> Path:
         """Make the finished slices a valid `.npy` file, safely on disk."""

@@ -1,30 +1,32 @@
-"""Slices reconstructed by the workers of a `dask.distributed` cluster.
+"""Blocks solved by the workers of a `dask.distributed` cluster.
 
 A task carries all that it needs, model included. So workers need no shared disk, any worker may
 join at any time, and the scheduler can hand a lost worker's tasks to another.
 """
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import logging
-import math
 import secrets
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
-from ..core.geometry import Geometry
+from ..core.options import Given
 from ..errors import InputError, MarsError
-from ..pipeline.blocks import Batcher
-from ..pipeline.plan import Engine
+from ..pipeline.blocks import Work
+from ..pipeline.execute import Outcome, attempt
+from ..pipeline.plan import Plan
+from ..pipeline.toolkit import Toolkit
+from ..pipeline.watch import Watch
 from ..version import __version__
-from .local import Outcome, Task, solve
 
 log = logging.getLogger(__name__)
 
-_IN_FLIGHT = 2  # batches for each worker thread: one running, and one ready
+_IN_FLIGHT = 2  # blocks for each worker thread: one running, and one ready
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 2  # between looks at the number of workers
 _DIED = "every worker that tried it died; they may need more memory"
@@ -33,8 +35,8 @@ _DIED = "every worker that tried it died; they may need more memory"
 class _Job(NamedTuple):
     token: str
     version: str
-    geometry: Geometry
-    options: dict[str, Any]
+    plan: Plan
+    options: Given
 
 
 @contextlib.contextmanager
@@ -61,34 +63,49 @@ def connect(client: Any) -> Iterator[Any]:
 
 
 class Cluster:
-    """Feeds the workers, with a bounded number of slices in flight."""
+    """Feeds the workers, with a bounded number of blocks in flight."""
 
-    def __init__(self, client: Any, geometry: Geometry, options: dict[str, Any]) -> None:
-        self._client = client
-        self._job = _Job(secrets.token_hex(8), __version__, geometry, options)
-        self._idle = False
-        with self._explained():
-            # All workers build their operators at once. The first says how full a batch may be.
-            futures = [self._submit(_batch_size) for _ in range(self._threads())]
-            self._most = self._wait(futures)[0].result()
+    def __init__(self, client: Any, plan: Plan, options: Given) -> None:
+        self._client, self._idle = client, False
+        bare = dataclasses.replace(plan, blocks=[])
+        self._job = _Job(secrets.token_hex(8), __version__, bare, options)
+        with self._explained():  # all workers build their operators at once
+            futures = [self._submit(_prepare) for _ in range(self._threads())]
+            self._wait(futures)[0].result()
 
-    def solve(self, tasks: Iterable[Task], count: int) -> Iterator[Outcome]:
-        flying: dict[Any, list[tuple[int, str]]] = {}
+    def outcomes(self, works: Iterable[Work]) -> Generator[Outcome, None, None]:
+        """Dask blames a worker's death on all the blocks that it held, even those only queued. So
+        each of those is tried again alone, and is bad only if it kills workers then too."""
         with self._explained():
-            waiting = _even_batches(tasks, count, self._most, self._threads())
-            try:
-                while True:
-                    room = _IN_FLIGHT * self._threads() - len(flying)
-                    for _, batch in zip(range(room), waiting, strict=False):
-                        flying[self._submit(_solve, batch)] = [t[:2] for t in batch]
-                    if not flying:
-                        return
-                    for future in self._wait(list(flying), once=True):
-                        yield from _outcomes(future, flying.pop(future))
-                        future.release()
-            finally:
-                for future in flying:
+            works = iter(works)
+            while suspects := (yield from self._feed(works)):
+                for suspect in suspects:
+                    if (yield from self._feed(iter([suspect]))):
+                        yield suspect.block, MarsError(_DIED)
+
+    def _feed(self, works: Iterator[Work]) -> Generator[Outcome, None, list[Work]]:
+        """Run blocks until none is left, or some have been blamed for deaths. Returns those."""
+        from distributed import KilledWorker
+
+        flying: dict[Any, Work] = {}
+        blamed: list[Work] = []
+        try:
+            while True:
+                room = 0 if blamed else _IN_FLIGHT * self._threads() - len(flying)
+                for work in itertools.islice(works, max(room, 0)):
+                    flying[self._submit(_solve, work)] = work
+                if not flying:
+                    return blamed
+                for future in self._wait(list(flying), once=True):
+                    try:
+                        yield future.result()
+                    except KilledWorker:
+                        blamed.append(flying[future])
+                    del flying[future]
                     future.release()
+        finally:
+            for future in flying:
+                future.release()
 
     def _threads(self) -> int:
         """Those of all workers, or 1 while there are none."""
@@ -131,30 +148,12 @@ class Cluster:
             raise
 
 
-def _even_batches(
-    tasks: Iterable[Task], count: int, most: int, threads: int
-) -> Iterator[list[Task]]:
-    """As many batches for each thread, and all about as full, so that the threads end together."""
-    tasks, number = iter(tasks), threads * math.ceil(count / (most * threads))
-    sizes = (count // number + (k < count % number) for k in range(number))
-    return filter(None, (list(itertools.islice(tasks, size)) for size in sizes))
-
-
-def _outcomes(future: Any, batch: list[tuple[int, str]]) -> list[Outcome]:
-    from distributed import KilledWorker
-
-    try:
-        return future.result()
-    except KilledWorker:
-        return [Outcome(position, key, MarsError(_DIED)) for position, key in batch]
-
-
 # The rest runs on the workers. Each task takes one thread, and a worker's tasks share one operator.
 
 _lock = threading.Lock()
 
 
-def _batcher(job: _Job) -> Batcher:
+def _toolkit(job: _Job) -> Toolkit:
     from distributed import get_worker
 
     if job.version != __version__:
@@ -163,14 +162,15 @@ def _batcher(job: _Job) -> Batcher:
     with _lock:
         if getattr(worker, "astra_mars", (None,))[0] != job.token:
             worker.astra_mars = (None,)  # free the last job's operator before building this one's
-            engine = Engine(job.geometry, job.options | {"threads": 1})
-            worker.astra_mars = job.token, Batcher(engine, {})
+            tools = Toolkit(job.plan.geometry, job.options | {"threads": 1})
+            job.plan.prepare(tools, Watch())
+            worker.astra_mars = job.token, tools
         return worker.astra_mars[1]
 
 
-def _batch_size(job: _Job) -> int:
-    return _batcher(job).size
+def _prepare(job: _Job) -> None:
+    _toolkit(job)
 
 
-def _solve(job: _Job, batch: list[Task]) -> list[Outcome]:
-    return list(solve(_batcher(job), batch))
+def _solve(job: _Job, work: Work) -> Outcome:
+    return attempt(job.plan, _toolkit(job), work, Watch())

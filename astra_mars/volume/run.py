@@ -1,36 +1,43 @@
 """From a stack to a file: settle what the slices share, solve those not yet done, and publish."""
 
 import contextlib
-import functools
-import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import dataclasses
+from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..core.geometry import Geometry
-from ..core.options import SET_UP, Settings
+import numpy as np
+
+from ..core.options import Given, checked, spelled_out
+from ..core.result import Reconstruction
 from ..core.scan import Scan
-from ..errors import Cancelled, InputError
-from ..io.images.labelled import SOFTWARE, Labelled, Window
+from ..io.images.labelled import Labelled, Window
 from ..io.images.save import check_display, check_image_output
 from ..io.outputs import check_output
 from ..io.scans import Stack
-from ..model import PRETRAINED, load_model
-from ..pipeline import stacks
-from ..pipeline.blocks import Batcher
-from ..pipeline.plan import Engine, Options
-from ..preprocess.mistakes import check_readings
+from ..model import PRETRAINED
+from ..pipeline import execute
+from ..pipeline.execute import Outcome
+from ..pipeline.plan import make_plan
+from ..pipeline.source import Source
+from ..pipeline.toolkit import Toolkit
+from ..pipeline.watch import Watch
 from ..runtime.files import PathLike
-from . import keys as plan
 from .checkpoint import Checkpoint, claim
 from .cluster import Cluster, connect
-from .local import Outcome, Task, solve
+from .job import Job
 from .publishing import BadSlices, publish
-from .source import Chosen, open_stack, split_options
-
-log = logging.getLogger(__name__)
+from .source import choose, open_stack, split_options
 
 
+class Written(NamedTuple):
+    """What a report shows of a volume."""
+
+    middle: Reconstruction  # its middle slice, with the settings that all slices share
+    cuts: tuple[np.ndarray, ...]  # through the slices' middle row and middle column, if asked for
+
+
+@spelled_out
 def reconstruct_volume(
     scan: PathLike | Scan | Stack | tuple[Any, Any, Any],
     output: PathLike,
@@ -43,7 +50,7 @@ def reconstruct_volume(
     window: Window | None = None,
     **options: Any,
 ) -> dict[str, Any]:
-    """Reconstruct a stack into a file, slice by slice. The same call resumes an interrupted one.
+    """Reconstruct a stack into a file, block by block. The same call resumes an interrupted one.
 
     Args:
         scan: a file, a `Scan`, or ASTRA's `(proj_geom, vol_geom, sinogram)` for `parallel3d`.
@@ -52,7 +59,7 @@ def reconstruct_volume(
         client: a `dask.distributed.Client`, or a scheduler's address.
         init: a starting image for each slice taken.
         callback: called with the slices done and their total. Return True to stop.
-        options: those of `reconstruct`, and for a file those of `load_scan`.
+        options: those below, and for a file those of `load_scan`.
 
     Returns:
         The settings that all slices share.
@@ -60,106 +67,80 @@ def reconstruct_volume(
     Raises:
         BadSlices: after all other slices are done.
     """
+    arguments = slices, client, init, callback, spacing, window
+    return write_volume(scan, output, *arguments, options).middle.settings
+
+
+def write_volume(
+    scan: Any,
+    output: PathLike,
+    slices: int | slice | range | None,
+    client: Any,
+    init: Sequence[Any] | None,
+    callback: Callable[[int, int], Any] | None,
+    spacing: float | None,
+    window: Window | None,
+    options: dict[str, Any],
+    cuts: bool = False,
+) -> Written:
     display = check_display(window, spacing)
     options, reading = split_options(options)
-    checked = Settings().replace(**options)
-    model = checked.model
     with contextlib.ExitStack() as held:
-        stack, step = open_stack(scan, reading, held)
-        inputs = list(getattr(stack, "files", ()))
-        if isinstance(model, str) and model.lower() not in PRETRAINED:
-            options["model"] = load_model(model)  # here, as workers may not see the file
+        stack = open_stack(scan, reading, display["spacing"], held)
+        geometry, inputs = stack.geometry, list(getattr(stack, "files", ()))
+        if isinstance(model := options.get("model"), str) and model.lower() not in PRETRAINED:
             inputs.append(model)
-        job = Chosen(stack, plan.choose(slices, len(stack)), init)
+        source = Source(stack, chosen := choose(slices, len(stack)), init)
         stacked = slices is None or isinstance(slices, slice | range)
-        shape = (len(job.chosen),) * stacked + stack.geometry.size
+        shape = (len(chosen),) * stacked + geometry.size
         output = check_image_output(output, shape, inputs, space=False)
         folder = held.enter_context(claim(output))
         client = None if client is None else held.enter_context(connect(client))
 
-        sample = stacks.sample(stack)
-        store = Checkpoint(folder, plan.job_key(stack.geometry, job.chosen, checked, sample), shape)
-        options = _resume(store, job, folder) | options
-        options |= _calibrate(sample, options)
+        job = Job(source, options, folder, shape)
+        store = job.store
         copy = 0 if output.suffix.lower() == ".npy" else 4 * len(store) * shape[-2] * shape[-1]
         check_output(output, size=store.missing_bytes + copy, folder=output.is_dir())
-
         with _kept(store, folder):
-            outcomes = functools.partial(_outcomes, stack.geometry, options, client)
-            _fill(store, job, outcomes, callback or (lambda done, total: None))
-            settings = store.settings
-            if isinstance(model, str):
-                settings["model"] = model
+            outcomes = _outcomes(job, checked(job.earlier_choices() | options), client)
+            job.fill(
+                held.enter_context(contextlib.closing(outcomes)), callback or (lambda *_: None)
+            )
+            own = {n: options[n] for n in ("model", "prior", "operator") if n in options}
+            settings = store.settings | {n: v for n, v in own.items() if not isinstance(v, str)}
+            middle = Reconstruction(store[len(store) // 2], geometry, settings, (), "resumed")
+            if job.middle is not None:
+                middle = dataclasses.replace(job.middle, image=middle.image, settings=settings)
+            written = Written(middle, store.cuts() if cuts else ())
             image = Labelled(
                 store,
-                stack.geometry,
+                geometry,
                 settings,
                 stacked,
-                spacing=(display["spacing"] or step or stack.geometry.pixel) * job.chosen.step,
-                start=job.chosen.start / job.chosen.step,
+                spacing=(geometry.spacing or geometry.pixel) * chosen.step,
+                start=chosen.start / chosen.step,
                 window=display["window"],
             )
             publish(store, image, folder, output, job.failures, inputs)
-    return settings
+    return written
 
 
-def _resume(store: Checkpoint, job: Chosen, folder: Path) -> Options:
-    """Take up earlier slices, and give the choices that they were made with."""
-    store.recover(lambda position: task.key if (task := job.task(position)) else None)
-    if store.done:
-        log.info("resuming: %d of %d slices are done", len(store.done), len(store))
-    elif any(folder.glob("*.jsonl")):
-        log.info("%s is from other input or settings; starting anew", folder)
-    if others := store.software - {SOFTWARE}:
-        log.warning(
-            "the finished slices are from %s, and may look a little different from the rest; "
-            "delete %s to make them anew",
-            " and ".join(sorted(others)),
-            folder,
-        )
-    names = Settings().as_dict().keys() - {*SET_UP, "iterations"}
-    return {name: value for name, value in store.settings.items() if name in names}
-
-
-def _calibrate(sample: list[Scan], options: Options) -> Options:
-    """Here on the CPU, wherever the slices go, so that every way gives the same volume."""
-    named = {"operator": None} if isinstance(options.get("operator"), str) else {}
-    engine = Engine(sample[0].geometry, options | named | {"device": "cpu"})
-    if not engine.tools.is_own:
-        check_readings(sample[len(sample) // 2])
-    return engine.calibrate(sample, {})
-
-
-def _outcomes(
-    geometry: Geometry, options: Options, client: Any, tasks: Iterable[Task], count: int
-) -> Iterator[Outcome]:
-    if client is None:
-        return solve(Batcher(Engine(geometry, options), {}), tasks)
-    return Cluster(client, geometry, options).solve(tasks, count)
-
-
-def _fill(
-    store: Checkpoint,
-    job: Chosen,
-    outcomes: Callable[[Iterable[Task], int], Iterator[Outcome]],
-    callback: Callable[[int, int], Any],
-) -> None:
-    def report() -> None:
-        if callback(len(store.done) + len(job.failures), len(store)) is True:
-            raise Cancelled("stopped by the callback")
-
-    left = [position for position in range(len(store)) if position not in store.done]
+def _outcomes(job: Job, options: Given, client: Any) -> Generator[Outcome, None, None]:
+    """Plan here, wherever the blocks go, so that every way gives the same volume."""
+    stack, here = job.source.stack, options
+    if client is not None:  # the workers may have cards that this machine lacks
+        named = isinstance(options.get("operator"), str)
+        here = {n: v for n, v in options.items() if not (named and n == "operator")}
+        here["device"] = "cpu"
+    tools = Toolkit(stack.geometry, here)
+    plan = make_plan(tools, options, stack, job.sample)
+    works = job.works(blocks := plan.covering(job.left))
     # Set-up comes before the first report, so that it does not count towards the time left.
-    results = outcomes(filter(None, map(job.task, left)), len(left)) if left else ()
-    report()
-    for position, key, result in results:
-        if isinstance(result, InputError) and not store.done:
-            raise result  # its readings were usable, so the options are at fault
-        if isinstance(result, Exception):
-            job.fail(position, result)
-        else:
-            store.add(position, key, *result)
-        report()
+    if client is not None and blocks:
+        return Cluster(client, plan, options).outcomes(works)
+    if blocks:
+        execute.prepare(plan, tools, blocks, Watch())
+    return execute.outcomes(plan, tools, works, len(blocks), Watch())
 
 
 @contextlib.contextmanager

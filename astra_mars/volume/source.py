@@ -1,81 +1,58 @@
-"""A volume's input, as one task a slice."""
+"""A volume's input: a stack, from a file or from memory, and the slices that are wanted of it."""
 
 import contextlib
-import logging
 import os
-from collections.abc import Sequence
 from typing import Any
 
 from .. import checks
-from ..core.astra_dicts import flatten
-from ..core.options import Settings
+from ..core.options import DECLARED, Given, checked
 from ..core.scan import Scan
 from ..errors import InputError
 from ..io.scans import Stack, open_scan
 from ..io.scans.options import OPTIONS
 from ..pipeline import stacks
-from ..pipeline.plan import Options
-from . import keys as plan
-from .local import Task
-
-log = logging.getLogger(__name__)
 
 
-def split_options(options: Options) -> tuple[Options, Options]:
+def split_options(options: dict[str, Any]) -> tuple[Given, Given]:
     """Those of the reconstruction, and those that say how to read a file."""
-    settings = Settings().as_dict()
-    checks.known_names("option", options, [*settings | dict.fromkeys([*OPTIONS, "geometry"])])
+    checks.known_names("option", options, list(dict.fromkeys([*DECLARED, *OPTIONS, "geometry"])))
     given = {name: value for name, value in options.items() if value is not None}
-    reading = {name: given.pop(name) for name in list(given) if name not in settings}
-    return given, reading
+    reading = {name: given.pop(name) for name in list(given) if name not in DECLARED}
+    return checked(given), reading
 
 
 def open_stack(
-    scan: Any, reading: Options, held: contextlib.ExitStack
-) -> tuple[stacks.Slices, float | None]:
-    """The stack, and the distance between its slices if that is known."""
+    scan: Any, reading: Given, spacing: float | None, held: contextlib.ExitStack
+) -> stacks.Slices:
     if isinstance(scan, str | os.PathLike):
-        scan = held.enter_context(open_scan(scan, **reading))
-    elif reading:
+        return held.enter_context(open_scan(scan, **reading, spacing=spacing))
+    if reading:
         raise InputError(f"{', '.join(reading)}: expected only with a file; leave out, or give one")
     if isinstance(scan, Stack):
-        return scan, None
-    if isinstance(scan, Scan):
-        return stacks.InMemory(scan), None
-    if not isinstance(scan, tuple) or len(scan) != 3:
+        return scan
+    if isinstance(scan, tuple) and len(scan) == 3:
+        scan = Scan.from_astra(*scan)
+    if not isinstance(scan, Scan):
         raise InputError(
             "scan: expected a path, a Scan or (proj_geom, vol_geom, sinogram), "
             f"got {type(scan).__name__}"
         )
-    spacing = flatten(*scan[:2]).spacing
-    return stacks.InMemory(Scan.from_astra(*scan)), spacing
+    spaced = scan.replace(geometry=scan.geometry.replace(spacing=spacing)) if spacing else scan
+    return stacks.InMemory(spaced)
 
 
-class Chosen:
-    """The chosen slices as tasks, and the failures among them."""
-
-    def __init__(self, stack: stacks.Slices, chosen: range, init: Sequence[Any] | None) -> None:
-        self._stack, self.chosen, self._init = stack, chosen, init
-        self.failures: dict[int, Exception] = {}
-        if init is not None:
-            if len(init) != len(chosen):
-                raise InputError(f"init: expected {len(chosen)} images, got {len(init)}")
-            checks.image("init", init[0], stack.geometry.size)
-
-    def task(self, position: int) -> Task | None:
-        try:
-            scan, init = self._stack[self.chosen[position]], None
-            if not scan.usable().any():
-                raise InputError("expected some usable readings, got none")
-            if self._init is not None:
-                init = checks.image("init", self._init[position], scan.geometry.size)
-        except InputError as error:
-            self.fail(position, error)
-            return None
-        return Task(position, plan.slice_key(scan, init), scan, init)
-
-    def fail(self, position: int, error: Exception) -> None:
-        number = self.chosen[position]
-        log.warning("slice %d failed: %s", number, str(error).removeprefix(f"slice {number}: "))
-        error.__context__ = None  # with the traceback, it would hold the slice's arrays
-        self.failures[number] = error.with_traceback(None)
+def choose(slices: int | slice | range | None, count: int) -> range:
+    """The slices asked for, out of `count`. A range that runs off the stack is refused."""
+    if slices is None:
+        return range(count)
+    if not isinstance(slices, slice | range):
+        index = checks.integer("slices", slices, -count, count - 1) % count
+        return range(index, index + 1)
+    start, stop = (
+        None if end is None else checks.integer("slices", end, -count, count)
+        for end in (slices.start, slices.stop)
+    )
+    step = 1 if slices.step is None else checks.integer("the step of slices", slices.step)
+    if not (chosen := range(count)[start:stop:step]):
+        raise InputError(f"slices: expected some of 0:{count}, got {chosen.start}:{chosen.stop}")
+    return chosen

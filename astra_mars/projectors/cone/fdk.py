@@ -12,7 +12,7 @@ from ...core import cone
 from ...core.geometry import Geometry
 from ...runtime.device import Device
 from ...runtime.threads import Workers
-from ..fbp import _ramp_filter, _smooth
+from ..fbp import ramp_filter, smooth
 from ..redundancy import ray_weights
 from . import cuda
 from .cpu import ConeOperator
@@ -69,7 +69,7 @@ class FDK:
         for views, operator in self._operator.subsets(parts):
             weighted = self._weighted(sinogram, views, cutoff)
             weighted *= self._cosines[:, None]
-            filtered = np.pad(self._workers.map(_ramp_filter, weighted), heights, "edge")
+            filtered = np.pad(self._workers.map(ramp_filter, weighted), heights, "edge")
             filtered *= gains
             volume += operator.adjoint(filtered)
         return volume
@@ -80,7 +80,7 @@ class FDK:
         weights = self._weights[views]
 
         def weigh(row: np.ndarray) -> np.ndarray:
-            return weights * _continued(_smooth(row, cutoff), self._sides, self._reach)
+            return weights * _continued(smooth(row, cutoff), self._sides, self._reach)
 
         return np.stack(self._workers.map(weigh, level))
 

@@ -41,15 +41,36 @@ class Packed(NamedTuple):
         return (len(self.tiles) // 2 - 1) // (len(self.blocks) - 1)
 
 
-def packed_matrix(
-    rays: Rays, budget: float, workers: Workers, cached: bool, poll: Callable[[], None]
-) -> Packed | None:
-    """The matrix from the cache or from ASTRA; None if it would take over `budget` bytes."""
+def fits(rays: Rays, budget: float, cached: bool) -> bool:
+    """Whether the matrix takes `budget` bytes or less. The cache only spares the counting."""
     geometry = rays.geometry
     most_rays = budget / BYTES_PER_ENTRY / rays.entries() * geometry.channels
-    if geometry.views * geometry.channels / 8 > most_rays:  # even with all eight moves
-        return None
-    name = cache.key(
+    if not most_rays < (count := math.prod(geometry.shape)) <= 8 * most_rays:
+        return count <= most_rays  # with no move, or not even with all eight
+    name = f"count-{_key(rays)}"
+    if not (known := cached and cache.load(name)):
+        known = {"stored": np.array([find_symmetry(rays).stored.sum()])}
+        if cached:
+            cache.store(name, known)
+    return bool(known["stored"][0] <= most_rays)
+
+
+def packed_matrix(rays: Rays, workers: Workers, cached: bool, poll: Callable[[], None]) -> Packed:
+    """The matrix, from the cache or from ASTRA."""
+    if cached and (arrays := cache.load(_key(rays))):
+        return Packed(**arrays)
+    symmetry = find_symmetry(rays)
+    if rays.entries() * symmetry.stored.sum() / rays.geometry.channels > 10 * _BLOCK_ENTRIES:
+        log.info("preparing the projector for this geometry; later runs reuse it from the cache")
+    packed = _build(rays, symmetry, workers, poll)
+    if cached:
+        cache.store(_key(rays), packed._asdict())
+    return packed
+
+
+def _key(rays: Rays) -> str:
+    geometry = rays.geometry
+    return cache.key(
         _LAYOUT,
         astra.__version__,
         (geometry.beam, geometry.size, rays.kernel, rays.cells),
@@ -57,17 +78,6 @@ def packed_matrix(
         rays.vectors.astype(np.float32),
         *(getattr(rays.binning, part) for part in ("data", "indices", "indptr")),
     )
-    if cached and (arrays := cache.load(name)):
-        return Packed(**arrays) if arrays["blocks"][-1] <= most_rays else None
-    symmetry = find_symmetry(rays)
-    if (stored := symmetry.stored.sum()) > most_rays:
-        return None
-    if rays.entries() * stored / geometry.channels > 10 * _BLOCK_ENTRIES:
-        log.info("preparing the projector for this geometry; later runs reuse it from the cache")
-    packed = _build(rays, symmetry, workers, poll)
-    if cached:
-        cache.store(name, packed._asdict())
-    return packed
 
 
 def _build(rays: Rays, symmetry: Symmetry, workers: Workers, poll: Callable[[], None]) -> Packed:

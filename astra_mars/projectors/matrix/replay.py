@@ -40,12 +40,22 @@ class ReplayOperator:
         self.slices = LANES // len(self._moves)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        return self.forward_many([image])[0]
+        return self._forward([image])[0]
 
     def adjoint(self, sinogram: np.ndarray) -> np.ndarray:
-        return self.adjoint_many([sinogram])[0]
+        return self._adjoint([sinogram])[0]
 
     def forward_many(self, images: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return self._in_passes(self._forward, images)
+
+    def adjoint_many(self, sinograms: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return self._in_passes(self._adjoint, sinograms)
+
+    def _in_passes(self, project: Any, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        firsts = range(0, len(arrays), self.slices)
+        return [result for k in firsts for result in project(arrays[k : k + self.slices])]
+
+    def _forward(self, images: Sequence[np.ndarray]) -> list[np.ndarray]:
         pixels, rays, lanes = self._buffers(len(images))
         copies = [moved(image, move) for image in images for move in self._moves]
 
@@ -70,7 +80,7 @@ class ReplayOperator:
         gain = np.float32(self._geometry.pixel)
         return [gain * s[:-1].reshape(self._geometry.shape)[self.views] for s in sinograms]
 
-    def adjoint_many(self, sinograms: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def _adjoint(self, sinograms: Sequence[np.ndarray]) -> list[np.ndarray]:
         pixels, rays, lanes = self._buffers(len(sinograms))
         for index, sinogram in enumerate(sinograms):
             whole = np.zeros((self._geometry.views + 1, self.shape[1]), np.float32)

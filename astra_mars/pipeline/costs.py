@@ -1,0 +1,87 @@
+"""The paper's cost and ours: all in which they differ. `docs/method.md` explains both.
+
+A cost's fields are options, as they were given or else as a sample of slices shows them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..core.geometry import Geometry
+from ..core.options import Given
+from ..core.scan import Scan
+from ..preprocess.gaps import filled
+from ..preprocess.weights import grid_variance, paper_data, predicted_data
+from ..projectors import Operator
+from ..runtime.device import Array, namespace
+from ..solvers.base import reciprocal
+from . import tuning
+from .calibration import calibrate
+from .penalties import Edges, Learned, PaperEdges, PaperLearned
+from .toolkit import Toolkit
+
+
+@dataclass(frozen=True)
+class OurCost:
+    noise: float
+    noise_growth: float
+    scale: float
+    margin: int
+
+    priors: ClassVar[dict[str, Any]] = {"ep": Edges, "mars": Learned, "st": Learned}
+    warm_up: ClassVar[int] = 0  # iterations of EP before a penalty with codes
+    exact: ClassVar[bool] = False  # whether it needs ASTRA's own weights
+
+    @classmethod
+    def of(cls, scans: Sequence[Scan], settings: Given, tools: Toolkit) -> Self:
+        return cls(**calibrate(scans, settings, tools))
+
+    def data(self, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
+        """y and the inverse of its variance, for one detector row."""
+        integrals, variances = predicted_data(scan, self.noise, self.noise_growth)
+        return integrals, 1 / (variances + grid_variance(scan, integrals, self.scale))
+
+    def certainty(self, operator: Operator, weights: Array, unit: float) -> Array:
+        """k. `unit` is the solver's weight for a variance of 1."""
+        return tuning.certainty(operator.adjoint(weights))
+
+    def start_cutoff(self, geometry: Geometry, integrals: np.ndarray, weights: np.ndarray) -> float:
+        return tuning.start_cutoff(geometry, integrals, weights)
+
+    def tolerance(self, geometry: Geometry) -> float:
+        return tuning.tolerance(geometry)
+
+
+@dataclass(frozen=True)
+class PaperCost:
+    scale: float
+    margin: int
+
+    priors: ClassVar[dict[str, Any]] = {"ep": PaperEdges, "mars": PaperLearned, "st": PaperLearned}
+    warm_up: ClassVar[int] = 30
+    exact: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, scans: Sequence[Scan], settings: Given, tools: Toolkit) -> Self:
+        return cls(settings["scale"] or settings["water"], settings["margin"] or 0)
+
+    def data(self, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
+        integrals, counts = paper_data(scan)
+        return filled(integrals, counts > 0), counts
+
+    def certainty(self, operator: Operator, weights: Array, unit: float) -> Array:
+        """kappa = sqrt(A'w / A'1), with w in counts."""
+        xp, counts = namespace(weights), weights / unit
+        ones = operator.adjoint(xp.ones_like(counts))
+        return xp.sqrt(operator.adjoint(counts) * reciprocal(ones))
+
+    def start_cutoff(self, geometry: Geometry, integrals: np.ndarray, weights: np.ndarray) -> float:
+        return 0.4
+
+    def tolerance(self, geometry: Geometry) -> float:
+        return 2.5e-4
+
+
+Cost = OurCost | PaperCost

@@ -1,0 +1,105 @@
+"""Whether a stack's slices are reconstructed together, or each by itself."""
+
+import contextlib
+import logging
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.options import Given
+from ..core.scan import Scan
+from ..errors import InputError, MarsWarning
+from ..preprocess.gaps import filled
+from .penalties import Named
+from .stacks import Slices
+
+log = logging.getLogger(__name__)
+
+_THINNEST = 4  # slices; the default model's patch
+_ALIKE = 0.7  # the least `likeness` of neighbours at which tying them pays
+
+
+def without_stale_3d(options: Given, slices: int) -> Given:
+    """A volume's recorded settings may come back for one slice, or with a 2D option added."""
+    recorded = options.get("dimensions") == 3 and options.keys() >= {"beta", "scale", "margin"}
+    if not recorded or not (slices < _THINNEST or _first(_needs_2d(options))):
+        return options
+    flat = "model" not in options or Named.of(options["model"]).model.dimensions == 2
+    if not flat:
+        message = "these settings are a volume's, and cannot hold here; the 2D default stands in"
+        warnings.warn(message, MarsWarning, stacklevel=2)
+    stale = ("dimensions",) if flat else ("dimensions", "model", "beta", "gamma")
+    return {name: value for name, value in options.items() if name not in stale}
+
+
+def choose_dimensions(
+    options: Given, stack: Slices, sample: Mapping[int, Scan], own: bool, watched: bool
+) -> int:
+    """2 or 3. `own` is for a user's operator, and `watched` for a callback that is given images."""
+    box = Named.of(options["model"]).model.box if "model" in options else ()
+    wanted, thinnest = options.get("dimensions"), box[0] if len(box) == 3 else _THINNEST
+    needs = _needs_2d(options)
+    if len(box) == 3 and (wanted == 2 or len(stack) < thinnest or any(needs.values())):
+        raise InputError(
+            f"model: a 3D one needs {thinnest} slices or more (got {len(stack)}), dimensions 3, "
+            "and neither paper nor lalm; use a 2D model"
+        )
+    if wanted == 3 and (cause := _first(needs)):
+        raise InputError(f"dimensions: expected 2, as {cause}; leave one of the two out")
+    if wanted == 2 or len(stack) == 1:
+        return 2
+    # A program from before there was a choice may rely on these being 2D.
+    prefers = {
+        "beta or gamma is given": options.keys() & {"beta", "gamma"},
+        "the operator is your own": own,
+        "the prior is your own": "prior" in options,
+        "the callback is given slices": watched,
+    }
+    cause = _first({"the stack is too thin for a patch": len(stack) < thinnest})
+    if wanted is None and len(box) != 3:
+        cause = cause or _first(needs | prefers)
+        cause = cause or _first({"neighbouring slices differ": likeness(stack, sample) < _ALIKE})
+    if cause:
+        log.info("each slice is reconstructed by itself (2D), as %s", cause)
+    elif wanted is None:
+        log.info("the slices are reconstructed together (3D); --dimensions 2 changes that")
+    return 2 if cause else 3
+
+
+def _needs_2d(options: Given) -> dict[str, object]:
+    return {
+        "the model is 2D": "model" in options and Named.of(options["model"]).model.dimensions == 2,
+        "the paper's cost is 2D": options.get("paper"),
+        "lalm is 2D": options.get("solver") == "lalm",
+    }
+
+
+def _first(causes: Mapping[str, object]) -> str | None:
+    return next((cause for cause, holds in causes.items() if holds), None)
+
+
+def likeness(stack: Slices, sample: Mapping[int, Scan]) -> float:
+    """How the detail of the sample's slices correlates with their neighbours', free of noise.
+
+    Next-door views share their detail but not their noise, so every product is taken across them.
+    """
+    values = []
+    for index, scan in sample.items():
+        with contextlib.suppress(InputError):
+            other = stack[index + 1 if index + 1 < len(stack) else index - 1]
+            if other.usable().any():
+                a, b = _detail(scan), _detail(other)
+                own = np.sum(a[1:] * a[:-1] + b[1:] * b[:-1])
+                values.append(np.sum(a[1:] * b[:-1] + b[1:] * a[:-1]) / own if own > 0 else 0.0)
+    return float(np.median(values)) if values else 0.0
+
+
+def _detail(scan: Scan) -> np.ndarray:
+    """Edges a few pixels wide, less what stands still: rings, and a round holder on the axis."""
+    geometry = scan.geometry
+    sinogram = filled(scan.line_integrals(), scan.usable())[np.argsort(geometry.angles)]
+    width = max(1.0, geometry.pixel * geometry.magnification / geometry.pitch)
+    edges = ndimage.gaussian_filter1d(sinogram, width, axis=1, order=2, output=float)
+    return edges - edges.mean(0)

@@ -1,0 +1,145 @@
+"""From options to a penalty. A *prior* is settled once, and makes each block's `Penalty`."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .. import checks
+from ..core.geometry import Geometry
+from ..core.options import Given
+from ..errors import InputError
+from ..model import Model, load_model
+from ..model.patches import centres
+from ..model.recipe import Recipe
+from ..priors import CompiledEdges, CompiledMars, EdgePreserving, Mars, Penalty, Sum
+from ..priors.own import Checked
+from ..runtime.device import Array, namespace, to_host
+from ..runtime.threads import Workers
+from . import tuning
+
+
+class Site(NamedTuple):
+    """What a penalty is made for. Arrays have the unknown's shape, and the solver's units."""
+
+    certainty: Array
+    start: Array
+    geometry: Geometry
+    spacing: float  # of the slices, in pixels
+    workers: Workers
+
+
+class Named(NamedTuple):
+    """A model that is loaded, and what the settings call it."""
+
+    name: Any
+    model: Model
+
+    @classmethod
+    def of(cls, source: Any) -> "Named":
+        return source if isinstance(source, Named) else cls(source, load_model(source))
+
+
+class Prior(Protocol):
+    """Made from the settings, in which `dimensions` is decided."""
+
+    chosen: Given  # the settings that it filled in
+    box: tuple[int, ...]  # the smallest unknown that it takes
+    coded: bool  # whether it may have hidden variables, which need a sweep now and then
+
+    def __call__(self, site: Site) -> Penalty: ...
+
+
+class Edges:
+    box: tuple[int, ...] = (1, 1)
+    coded, beta = False, tuning.EP_BETA
+
+    def __init__(self, settings: Given) -> None:
+        self.chosen = {"beta": self.beta if settings["beta"] is None else settings["beta"]}
+        self._weight = self.chosen["beta"] * 2 ** settings["strength"]
+
+    def __call__(self, site: Site) -> Penalty:
+        return edges(site, self._weight, tuning.EP_DELTA)
+
+
+class PaperEdges(Edges):
+    beta = tuning.PAPER_EP_BETA
+
+
+class Learned:
+    coded = True
+
+    def __init__(self, settings: Given) -> None:
+        (name, self.model), self._gain = self.named(settings), 2 ** settings["strength"]
+        self.box = self.model.box
+        given = {key: settings[key] for key in ("beta", "gamma") if settings[key] is not None}
+        if "gamma" in given:
+            checks.per_layer("gamma", given["gamma"], self.model.layers)
+        self._recipe = dataclasses.replace(self._default_recipe(given), **given)
+        self.chosen = {"model": name, "beta": self._recipe.beta, "gamma": self._recipe.gamma}
+
+    @classmethod
+    def named(cls, settings: Given) -> Named:
+        """The model that was asked for, or the default one."""
+        st = settings["method"] == "st"
+        named = Named.of(settings["model"] or cls._default_model(settings["dimensions"], st))
+        if st and (layers := named.model.layers) > 1:
+            raise InputError(f"model: method st expects one layer, got {layers}; use mars")
+        return named
+
+    @staticmethod
+    def _default_model(dimensions: int, st: bool) -> str:
+        return "mars-3d" if dimensions == 3 else "st" if st else tuning.DEFAULT_MODEL
+
+    def _default_recipe(self, given: Given) -> Recipe:
+        return self.model.recipe or tuning.generic_recipe(self.model.layers, self.box)
+
+    def __call__(self, site: Site) -> Penalty:
+        recipe = tuning.recipe(self._recipe, self._gain, self.model, site.geometry)
+        learned = mars(site, self.model, recipe, centres(site.certainty, self.box))
+        weak = tuning.FLATTEN_BETA * self._gain * (1 if len(self.box) == 2 else 0.1)
+        return Sum(learned, edges(site, weak, tuning.FLATTEN_DELTA))
+
+
+class PaperLearned(Learned):
+    @staticmethod
+    def _default_model(dimensions: int, st: bool) -> str:
+        return "st" if st else "mars5"
+
+    def _default_recipe(self, given: Given) -> Recipe:
+        layers = self.model.layers
+        if layers not in tuning.PAPER_RECIPES and len(given) < 2:
+            raise InputError(
+                f"the paper has no parameters for {layers} layers; give beta and gamma"
+            )
+        return tuning.PAPER_RECIPES.get(layers, Recipe(0, [0] * layers))
+
+    def __call__(self, site: Site) -> Penalty:
+        recipe = dataclasses.replace(self._recipe, beta=self._recipe.beta * self._gain)
+        ones = namespace(site.certainty).ones_like(centres(site.certainty, self.box))
+        return mars(site, self.model, recipe, ones)
+
+
+class Own:
+    """The user's `prior`."""
+
+    box: tuple[int, ...] = (1, 1)
+    coded = True
+
+    def __init__(self, settings: Given) -> None:
+        self.chosen: dict[str, Any] = {}
+        self._make, self._gain = settings["prior"], 2 ** settings["strength"]
+
+    def __call__(self, site: Site) -> Penalty:
+        return Checked(self._make(to_host(site.certainty).copy()), site.certainty, self._gain)
+
+
+def edges(site: Site, beta: float, delta: float) -> Penalty:
+    parts = beta * site.certainty, delta, site.spacing
+    on_host = isinstance(site.certainty, np.ndarray)
+    return CompiledEdges(*parts, site.workers) if on_host else EdgePreserving(*parts)
+
+
+def mars(site: Site, model: Model, recipe: Recipe, weights: Array) -> Penalty:
+    parts = model, recipe, weights, tuning.threshold_levels(weights, site.geometry)
+    return CompiledMars(*parts, site.workers) if isinstance(weights, np.ndarray) else Mars(*parts)

@@ -1,0 +1,111 @@
+"""From a block's readings to what a solver takes, and from its answer back to attenuation.
+
+The solver's lengths are in pixels, and the object's main material is at 1000, as in the paper.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..projectors.protocol import Stacked
+from ..runtime.device import Array, to_host
+from ..solvers import FastSolver, Problem
+from . import tuning
+from .blocks import Work
+from .costs import Cost
+from .penalties import Prior, Site, edges
+from .toolkit import Toolkit
+from .watch import Watch
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all blocks of a scan share."""
+
+    cost: Cost
+    prior: Prior
+    exact: bool  # whether the solver needs ASTRA's own weights
+    bounds: tuple[float, float]
+    spacing: float  # of the slices, in pixels
+
+
+def pose(
+    setting: Setting, tools: Toolkit, work: Work, watch: Watch, support: np.ndarray | None = None
+) -> tuple[Problem, Array, Callable[[Array], np.ndarray]]:
+    """The problem, its starting image, and the function that takes an image back.
+
+    One slice is a 2D unknown, and more are a 3D one. Pixels where `support` is 0 are held at 0.
+    """
+    cost, geometry, count = setting.cost, tools.geometry, len(work.block.solved)
+    unit, margin = cost.scale / 1000, cost.margin
+    length = unit * geometry.pixel  # one unit's line integral in one pixel
+    window: Any = ..., *(slice(margin, margin + n) for n in geometry.size)
+    tools = tools.widened(margin)
+    operator = tools.operator(setting.exact, watch.poll)
+    operator = operator if count == 1 else Stacked(operator, count)
+
+    integrals, weights = _data(cost, tools, work, tuning.WEIGHT * length**2)
+    start = _start(cost, tools, work, integrals, weights, window) / np.float32(unit)
+    inside = True if support is None else np.pad(support != 0, margin)
+    bounds = [np.where(inside, np.float32(bound / unit), 0) for bound in setting.bounds]
+    start = np.clip(start, *bounds).reshape(operator.size)
+    data = (integrals / np.float32(length)).reshape(operator.shape), weights.reshape(operator.shape)
+    with tools.device.use():
+        start, sinogram, weights, lower, upper = map(tools.device.put, (start, *data, *bounds))
+        k = cost.certainty(operator, weights, tuning.WEIGHT * length**2)
+        site = Site(k, start, geometry, setting.spacing, tools.workers)
+        penalty = setting.prior(site)
+        problem = Problem(operator, sinogram, weights, penalty, lower, upper, tools.workers)
+        given = any(image is not None for image in work.init)
+        if cost.warm_up and setting.prior.coded and not given and not watch.late():
+            convex = edges(site, tuning.PAPER_EP_BETA, tuning.EP_DELTA)
+            first = FastSolver(dataclasses.replace(problem, penalty=convex), start)
+            start = first.run(cost.warm_up, lambda *_: watch.late())
+
+    def attenuation(image: Array) -> np.ndarray:
+        with tools.device.use():
+            return to_host(image)[window] * np.float32(unit)
+
+    return problem, start, attenuation
+
+
+def _data(cost: Cost, tools: Toolkit, work: Work, unit: float) -> tuple[np.ndarray, np.ndarray]:
+    """y and W, as (rows, views, channels). `unit` is the weight for a variance of 1."""
+    integrals, weights = np.empty((2, len(work.scans), *tools.geometry.shape), np.float32)
+
+    def weigh(row: int) -> None:
+        integrals[row], trust = cost.data(work.scans[row])
+        weights[row] = unit * trust
+
+    tools.workers.map(weigh, range(len(work.scans)))
+    if not (known := weights.any((1, 2))).all():  # a lost row must not spoil its neighbours' start
+        for row in np.flatnonzero(~known) if known.any() else ():
+            distance = np.where(known, np.abs(np.arange(len(weights)) - row), np.inf)
+            integrals[row] = integrals[distance == distance.min()].mean(0)
+    return integrals, weights
+
+
+def _start(
+    cost: Cost,
+    tools: Toolkit,
+    work: Work,
+    integrals: np.ndarray,
+    weights: np.ndarray,
+    window: Any,
+) -> np.ndarray:
+    """A smooth FBP, wherever no starting image is given."""
+    start = np.zeros((len(work.block.solved), *tools.geometry.size), np.float32)
+    cutoff = cost.start_cutoff(work.scans[0].geometry, integrals, weights)
+
+    def fill(index: int) -> None:
+        given = work.init[index] if work.init else None
+        if given is None or cost.margin:
+            start[index] = tools.inverse(integrals[index], cutoff)
+        if given is not None:
+            start[index][window] = given
+
+    tools.each(fill, range(len(start)))
+    return start

@@ -1,0 +1,49 @@
+"""A user's penalty, held to the protocol. It is given NumPy arrays, wherever the solver runs."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..errors import InputError
+from ..runtime.device import Array, namespace, to_host
+
+
+class Checked:
+    """`penalty` times `gain`, for unknowns of the kind and shape of `like`."""
+
+    def __init__(self, penalty: Any, like: Array, gain: float = 1.0) -> None:
+        if missing := [n for n in ("curvature", "update", "gradient") if not hasattr(penalty, n)]:
+            raise InputError(
+                f"prior: expected it to return a Penalty, got {type(penalty).__name__}, which has "
+                f"no {' or '.join(missing)}"
+            )
+        self._penalty, self._gain = penalty, gain
+        self._xp, self._shape = namespace(like), tuple(like.shape)
+        curvature = penalty.curvature
+        if np.ndim(curvature) == 0:
+            curvature = np.broadcast_to(curvature, self._shape)
+        self.curvature = self._image("curvature", curvature)
+        if (least := float(self._xp.min(self.curvature))) < 0:
+            raise InputError(f"prior: expected a curvature of 0 or more, got {least / gain:g}")
+
+    def update(self, image: Array) -> tuple[float, Array]:
+        answer = self._penalty.update(to_host(image).copy())
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise InputError(
+                f"prior: expected update to return (value, gradient), got {type(answer).__name__}"
+            )
+        value = checks.number("prior: the penalty's value", answer[0])
+        return self._gain * value, self._image("gradient", answer[1])
+
+    def gradient(self, image: Array) -> Array:
+        return self._image("gradient", self._penalty.gradient(to_host(image).copy()))
+
+    def _image(self, name: str, value: Any) -> Array:
+        values = checks.array(f"prior: the penalty's {name}", value)
+        if values.shape != self._shape:
+            raise InputError(
+                f"prior: expected a {name} of the certainty's shape, {self._shape}, "
+                f"got {values.shape}"
+            )
+        return self._xp.asarray(values * np.float32(self._gain))

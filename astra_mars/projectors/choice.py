@@ -1,0 +1,123 @@
+"""The back ends: which scans each takes, what it would cost, and the choice among them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ..core.geometry import Geometry
+from ..core.options import DEFAULTS
+from ..errors import InputError
+from ..runtime.device import Device
+from ..runtime.threads import Workers
+from .cuda import CudaOperator
+from .direct import DirectOperator
+from .fourier import FourierOperator
+from .matrix.packing import fits, packed_matrix
+from .matrix.replay import ReplayOperator
+from .orbit import find_orbit
+from .protocol import Operator, Stretched
+from .rays import Rays
+
+
+@dataclass(frozen=True)
+class SetUp:
+    """All that shapes an operator, beside its geometry.
+
+    Attributes:
+        exact: whether the solver needs ASTRA's own weights, of which none is negative.
+        poll: is called during a long set-up, and may raise to end it.
+    """
+
+    kernel: str | None = None
+    rays: int | None = None
+    memory: float = DEFAULTS["memory"]
+    cache: bool = True
+    exact: bool = False
+    device: Device = field(default_factory=Device)
+    workers: Workers = field(default_factory=Workers)
+    poll: Callable[[], None] = lambda: None
+
+    def traced(self, geometry: Geometry) -> Rays:
+        return Rays(geometry, self.kernel or DEFAULTS["kernel"], self.rays)
+
+
+class Backend(NamedTuple):
+    refusal: Callable[[Geometry, SetUp], str | None]  # why it cannot take this scan
+    seconds: Callable[[Geometry], float]  # about, for a forward and a back projection on one core
+    build: Callable[[Geometry, SetUp], Operator]
+
+
+def _cuda(geometry: Geometry, set_up: SetUp) -> Operator:
+    rays = set_up.traced(geometry)
+    return _stretched(CudaOperator(rays, set_up.device), rays, set_up.device)
+
+
+def _matrix(geometry: Geometry, set_up: SetUp) -> Operator:
+    rays = set_up.traced(geometry)
+    packed = packed_matrix(rays, set_up.workers, set_up.cache, set_up.poll)
+    return _stretched(ReplayOperator(geometry, packed, set_up.workers), rays, Device())
+
+
+def _direct(geometry: Geometry, set_up: SetUp) -> Operator:
+    rays = set_up.traced(geometry)
+    return _stretched(DirectOperator(rays, set_up.workers), rays, Device())
+
+
+def _stretched(operator: Operator, rays: Rays, device: Device) -> Operator:
+    with device.use():
+        return operator if rays.stretch is None else Stretched(operator, device.put(rays.stretch))
+
+
+def _no_card(geometry: Geometry, set_up: SetUp) -> str | None:
+    return "needs a CUDA device" if set_up.device.gpu is None else None
+
+
+def _no_matrix(geometry: Geometry, set_up: SetUp) -> str | None:
+    if set_up.kernel == "distance_driven":  # ASTRA drops weights from its matrix
+        return f"has no {set_up.kernel} kernel"
+    if not fits(set_up.traced(geometry), set_up.memory * 2**30, set_up.cache):
+        return f"needs more than memory={set_up.memory:g} GiB"
+    return None
+
+
+def _no_orbit(geometry: Geometry, set_up: SetUp) -> str | None:
+    return "needs views on a circle, and these vectors are not" * (not find_orbit(geometry)) or None
+
+
+def _weights(geometry: Geometry) -> float:
+    return geometry.views * Rays(geometry).entries()
+
+
+def _fourier_seconds(geometry: Geometry) -> float:
+    pixels = math.prod(geometry.size)
+    points = 3 * max(geometry.size) ** 2 if geometry.is_fan else math.prod(geometry.shape)
+    return 4e-8 * pixels + 5e-8 * points
+
+
+BACKENDS = {
+    "cuda": Backend(_no_card, lambda geometry: 1e-11 * _weights(geometry), _cuda),
+    "matrix": Backend(_no_matrix, lambda geometry: 3e-10 * _weights(geometry), _matrix),
+    "fourier": Backend(_no_orbit, _fourier_seconds, lambda g, s: FourierOperator(g, s.workers)),
+    "astra": Backend(lambda *_: None, lambda geometry: 1.5e-8 * _weights(geometry), _direct),
+}
+
+
+def choose(geometry: Geometry, set_up: SetUp, wanted: str | None = None) -> str:
+    """The name of the fastest back end that takes this scan. The cache has no say in it."""
+    if wanted is not None:
+        if cause := BACKENDS[wanted].refusal(geometry, set_up):
+            raise InputError(f"operator: {wanted} {cause}; change that, or use astra")
+        return wanted
+    names = list(BACKENDS)
+    if set_up.exact or set_up.kernel or set_up.rays:
+        names.remove("fourier")
+    elif not geometry.is_fan:  # building the matrix takes longer than all of a run's transforms
+        names.insert(1, names.pop(names.index("fourier")))
+    return next(name for name in names if not BACKENDS[name].refusal(geometry, set_up))
+
+
+def make_operator(geometry: Geometry, wanted: str | None = None, **set_up: Any) -> Any:
+    """The `Operator` of that name, or the fastest. The keywords are `SetUp`'s."""
+    given = SetUp(**set_up)
+    return BACKENDS[choose(geometry, given, wanted)].build(geometry, given)
