@@ -52,7 +52,7 @@ _DEPENDENTS = {  # recorded settings that were chosen to suit another one
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scan", type=Path, metavar="SCAN", help="a scan file, or a TIFF folder")
+    parser.add_argument("scan", type=Path, metavar="SCAN", help="a scan file or folder")
 
     add = parser.add_argument_group("output").add_argument
     add(
@@ -61,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="OUT",
-        help=".npy, .tif or .h5 (attenuation), .dcm (HU) or .png",
+        help=".npy, .tif, .h5 or .zarr (attenuation), .dcm (HU) or .png",
     )
     add(
         "--report",
@@ -86,7 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--settings",
         type=Path,
         metavar="FILE",
-        help="repeat the settings in a .json, .h5, .tif or .dcm output; flags override them",
+        help="repeat the settings in a .json, .h5, .tif, .zarr or .dcm output; flags override",
     )
 
     add = parser.add_argument_group("volumes").add_argument

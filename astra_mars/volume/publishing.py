@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..errors import MarsError
-from ..io.images.dicom_out import put_in_place
+from ..io.images.folders import put_in_place
 from ..io.images.labelled import Labelled
 from ..io.images.save import check_image_output, write
 from ..runtime.files import PathLike

@@ -14,7 +14,9 @@ from .lazy import reading
 from .text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
-_COMMENT = re.compile(r"(?:^|\s)[#%]")
+# What a spreadsheet puts in place of a number. It is neither a title nor a comment.
+_SPOILT = r"(?:#[A-Z][A-Z/0]+[!?]|#?[Nn]/[Aa]|\([\d.,]+\)|[\d.,]+-)$"
+_COMMENT = re.compile(rf"(?:^|\s)(?!{_SPOILT})[#%]")
 _QUOTED = re.compile(r'^[ \t]*[#%].*|(?<![^\s,;|])"((?:[^"]|"")*+)"(?![^\s,;|])', re.MULTILINE)
 _WRAPPING = "'[]° \t\n"
 
@@ -88,6 +90,8 @@ def _records(text: str) -> Iterator[_Record]:
 def _holds_numbers(line: str) -> bool:
     """Whether a line is data. Titles and headings may hold numbers too, but among words."""
     line = _COMMENT.split(line)[0]
+    if re.match(_SPOILT, line):
+        return True
     if any(_is_number(cell.strip(' "')) for cell in re.split(r"[,;|\t]", line)):
         return True
     words = [word for word in line.split() if not _is_number(word)]
@@ -98,7 +102,8 @@ def _holds_numbers(line: str) -> bool:
 def _delimiter(lines: list[str], header: str) -> str:
     """What parts the cells. A comma may instead be the decimal mark."""
     for mark in ";\t|":
-        if mark in lines[0]:
+        parted = (any(map(_is_number, x.replace('"', "").split(mark))) for x in lines if mark in x)
+        if 2 * sum(parted) > len(lines):
             return mark
     if not any("," in line for line in lines):
         return " "

@@ -31,4 +31,5 @@ def read_text(path: Path) -> str:
             text = data.decode(encoding or "utf-8")
         except UnicodeDecodeError:
             text = data.decode(encoding or "cp1252", errors="replace")
-    return "\n".join(text.replace("\ufeff", "").translate(_TYPED).splitlines())
+    lines = text.replace("\ufeff", "").translate(_TYPED).splitlines()
+    return "\n".join("" if line.startswith("```") else line for line in lines)  # Markdown's fences

@@ -1,4 +1,4 @@
-"""Images in general formats: TIFF, PNG, NumPy, MATLAB and HDF5."""
+"""Images in general formats: TIFF, PNG, NumPy, MATLAB, HDF5 and MRC."""
 
 import contextlib
 import logging
@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Lazy, format_of, main_array, open_arrays
+from ..arrays.mrc import pixel_size
+from ..lengths import in_millimetres
 from .hdf5 import is_ours
 from .source import NotAnImage, Source, check_shape
 
 log = logging.getLogger(__name__)
-
-_MM = {"mm": 1.0, "cm": 10.0, "micron": 1e-3, "um": 1e-3, "µm": 1e-3, r"\u00B5m": 1e-3, "nm": 1e-6}
 
 
 @contextlib.contextmanager
@@ -23,7 +23,7 @@ def open_array(path: Path) -> Iterator[Source]:
         arrays, kind = open_arrays(path, closing), format_of(path)
         name = main_array(path, arrays, 2, "save the image on its own")
         values = arrays[name].reshape(*check_shape(arrays[name].shape))
-        stated = {"TIFF": _tiff_header, "HDF5": _hdf5_header}.get(kind, lambda _: {})(path)
+        stated = _HEADERS[kind](path) if kind in _HEADERS else {}
         if values.ndim == 2:
             values = values.reshape(1, *values.shape)
         elif not stated and kind != "TIFF" and _slices_last(values, kind):
@@ -48,7 +48,8 @@ def _tiff_header(path: Path) -> dict[str, Any]:
         unit = (tiff.imagej_metadata or {}).get("unit", "cm" if page.resolutionunit == 3 else None)
         ours = page.software.startswith("astra-mars")
         across = page.resolution[0]
-        pixel = _MM[unit] / across if unit in _MM and across else None
+        scale = 1.0 if ours else in_millimetres(unit)  # ours is in the unit of its attenuation
+        pixel = scale / across if scale and across else None
     return {"pixel": pixel, "unit": "attenuation" if ours else None}
 
 
@@ -59,6 +60,13 @@ def _hdf5_header(path: Path) -> dict[str, Any]:
         if not is_ours(file):
             return {}
         return {"pixel": float(file["image"].attrs["voxel"][2]), "unit": "attenuation"}
+
+
+def _mrc_header(path: Path) -> dict[str, Any]:
+    return {"pixel": (pixel_size(path) or [None])[0]}
+
+
+_HEADERS = {"TIFF": _tiff_header, "HDF5": _hdf5_header, "MRC": _mrc_header}
 
 
 @contextlib.contextmanager
@@ -76,5 +84,7 @@ def open_png(path: Path) -> Iterator[Source]:
     yield Source(1, lambda _: values)
 
 
-OPENERS = dict.fromkeys((".tif", ".tiff", ".npy", ".mat", ".h5", ".hdf5"), open_array)
+OPENERS = dict.fromkeys(
+    (".tif", ".tiff", ".npy", ".mat", ".h5", ".hdf5", ".mrc", ".rec"), open_array
+)
 OPENERS[".png"] = open_png

@@ -11,6 +11,7 @@ import numpy as np
 from ...core.geometry import Geometry
 from ...core.result import Step
 from ...version import __version__
+from ..lengths import MILLIMETRES
 
 SOFTWARE = f"astra-mars {__version__}"
 Window = tuple[float, float]  # level and width, in HU
@@ -23,7 +24,7 @@ class Labelled:
     Attributes:
         slices: anything with a length whose items are 2D arrays. A writer holds one at a time.
         stacked: whether the file has a slice axis, even for one slice.
-        spacing: from one slice to the next; the pixel's width if it is not known.
+        spacing: from one slice to the next; if it is not given, the geometry's, or else a pixel.
         start: the first slice's position, in slices.
     """
 
@@ -50,7 +51,18 @@ class Labelled:
     def voxel(self) -> tuple[float, float, float]:
         """The steps between slices, rows and columns."""
         pixel = self.geometry.pixel
-        return self.spacing or pixel, pixel * self.geometry.aspect, pixel
+        return self.spacing or self.geometry.spacing or pixel, pixel * self.geometry.aspect, pixel
+
+    @property
+    def corner(self) -> tuple[float, float, float]:
+        """The first voxel's centre along the slices, down the rows and along the columns."""
+        x, y = self.geometry.pixel_centres()
+        return self.start * self.voxel[0], y[0] if self.geometry.flipped else -y[0], x[0]
+
+    @property
+    def millimetres(self) -> float | None:
+        """In the unit of length; None if that is only a pixel."""
+        return MILLIMETRES.get(self.geometry.length_unit)
 
     @property
     def water(self) -> float:

@@ -31,7 +31,7 @@ class Image:
     Attributes:
         attenuation: float32, per unit length.
         unit: what the file's values were taken to be.
-        pixel: the pixel's width in mm, if the file gives it.
+        pixel: the pixel's width in mm, if the file gives it; in an output of ours, in its unit.
     """
 
     attenuation: np.ndarray = field(repr=False)
@@ -49,7 +49,7 @@ def load_images(
     """Every slice of some files and folders as attenuation, each read when it is asked for.
 
     Args:
-        paths: DICOM, TIFF, PNG, `.npy`, `.mat` or our HDF5 files, or folders of them.
+        paths: DICOM, TIFF, PNG, MRC, `.npy`, `.mat` or our HDF5 files, or folders of them.
         unit: "hu", "shifted-hu", "attenuation" or "grey". By default each file's header says,
             or else its values, and the choice is logged.
         water: the attenuation that water is given; 0.02 per mm by default.

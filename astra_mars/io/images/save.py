@@ -9,8 +9,10 @@ from ... import checks
 from ...core.result import Reconstruction
 from ...errors import InputError
 from ...runtime.files import PathLike, atomic
+from ..extras import require
 from ..outputs import check_output
-from . import dicom_out, hdf5, npy, png, tiff
+from . import dicom_out, hdf5, npy, ome_zarr, png, tiff
+from .folders import atomic_folder, check_folder
 from .labelled import Labelled, Window
 
 WRITERS = {
@@ -19,6 +21,7 @@ WRITERS = {
     ".tiff": tiff.write,
     ".h5": hdf5.write,
     ".hdf5": hdf5.write,
+    ".zarr": ome_zarr.write,
     ".dcm": dicom_out.write,
     ".png": png.write,
 }
@@ -34,10 +37,10 @@ def save_image(
     """Write a reconstruction, whole or not at all, in the format that the suffix names.
 
     Args:
-        path: `.npy`, `.tif` or `.h5` for attenuation; `.dcm` for HU (a stack gives a folder);
-            `.png` for a picture.
+        path: `.npy`, `.tif`, `.h5` or `.zarr` for attenuation; `.dcm` for HU (a stack gives a
+            folder); `.png` for a picture.
         window: level and width in HU, for PNG and DICOM. By default it follows the image.
-        spacing: from one slice to the next. By default it is the pixel's width.
+        spacing: from one slice to the next. By default the geometry's, or a pixel's width.
     """
     if not isinstance(result, Reconstruction):
         raise InputError(f"result: expected a Reconstruction, got {type(result).__name__}")
@@ -71,9 +74,14 @@ def check_image_output(
     path, pixels = Path(path), math.prod(shape)
     series = _is_series(path, len(shape) == 3)
     size = 4 * pixels if space else 0
-    check_output(path, () if series else WRITERS, inputs=inputs, size=size, folder=series)
-    if series:
-        dicom_out.check_folder(path)
+    chunked = path.suffix.lower() == ".zarr"
+    check_output(
+        path, () if series else WRITERS, inputs=inputs, size=size, folder=series or chunked
+    )
+    if series or chunked:
+        check_folder(path)
+    if chunked:
+        require("zarr", "zarr", path)
     if path.suffix.lower() == ".png" and pixels > png.MAX_PIXELS:
         raise InputError(
             f"{path}: expected at most {png.MAX_PIXELS} pixels in a PNG, got {pixels}; "
@@ -84,11 +92,9 @@ def check_image_output(
 
 def write(image: Labelled, path: Path) -> None:
     """Write to a checked path, whole or not at all."""
-    if _is_series(path, image.stacked):
-        dicom_out.write_series(image, path)
-    else:
-        with atomic(path) as draft:
-            WRITERS[path.suffix.lower()](image, draft)
+    series, suffix = _is_series(path, image.stacked), path.suffix.lower()
+    with (atomic_folder if series or suffix == ".zarr" else atomic)(path) as draft:
+        (dicom_out.write_series if series else WRITERS[suffix])(image, draft)
 
 
 def _is_series(path: Path, stacked: bool) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ...errors import InputError
 from ...runtime.files import PathLike, atomic
+from . import ome_zarr
 from .hdf5 import is_ours
 from .labelled import to_json
 
@@ -18,7 +19,7 @@ def write_settings(settings: dict[str, Any], path: PathLike) -> None:
 
 
 def read_settings(path: PathLike) -> dict[str, Any]:
-    """From a JSON file, or from an HDF5, TIFF or DICOM image of ours."""
+    """From a JSON file, or from an HDF5, TIFF, OME-Zarr or DICOM image of ours."""
     try:
         settings = json.loads(_text(Path(path)))
     except InputError:
@@ -36,6 +37,8 @@ def read_settings(path: PathLike) -> dict[str, Any]:
 
 
 def _text(path: Path) -> str | bytes:
+    if path.suffix.lower() == ".zarr":
+        return ome_zarr.settings_text(path)
     with open(path, "rb") as stream:
         match path.suffix.lower():
             case ".h5" | ".hdf5":

@@ -24,7 +24,7 @@ def write(image: Labelled, path: Path) -> None:
         software=SOFTWARE,
         metadata={
             "axes": "ZYX" if image.stacked else "YX",
-            "unit": "mm",
+            "unit": image.geometry.length_unit,
             "spacing": spacing,
             "Info": to_json(image.settings),
         },

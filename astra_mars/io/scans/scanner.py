@@ -154,5 +154,5 @@ def _field_of_view(values: Mapping[str, Any]) -> tuple[float, float]:
         return pitch, channels * pitch
     near, far = (checks.number(name, values[name], positive=True) for name in _DISTANCES)
     fan = channels * pitch / 2 / far
-    fan = math.atan(fan) if values["beam"] == "fan-flat" else min(fan, math.pi / 2)
+    fan = min(fan, math.pi / 2) if values["beam"] == "fan-curved" else math.atan(fan)
     return pitch * near / far, 2 * near * math.sin(fan)

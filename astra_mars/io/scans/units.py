@@ -6,16 +6,9 @@ from typing import Any
 
 from ... import checks
 from ...errors import InputError
+from ..lengths import in_millimetres
 
 log = logging.getLogger(__name__)
-
-_MILLIMETRES = {
-    1e3: ("m", "meter", "metre"),
-    10.0: ("cm", "centimeter", "centimetre"),
-    1.0: ("mm", "millimeter", "millimetre"),
-    1e-3: ("um", "\N{GREEK SMALL LETTER MU}m", "micron", "micrometer", "micrometre"),
-    1e-6: ("nm", "nanometer", "nanometre"),
-}
 
 
 def millimetres(name: str, value: Any, unit: str | None) -> float:
@@ -24,9 +17,8 @@ def millimetres(name: str, value: Any, unit: str | None) -> float:
     if not unit:
         unit = "m" if length < 1e-3 else "mm"
         log.info("%s has no unit; %g is taken to be in %s", name, length, unit)
-    for scale, spellings in _MILLIMETRES.items():
-        if unit.casefold().removesuffix("s") in spellings:
-            return length * scale
+    if scale := in_millimetres(unit):
+        return length * scale
     raise InputError(f"{name}: expected a length in m, cm, mm, um or nm, got the unit {unit!a}")
 
 
