@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from ..core.corrections import CORRECTIONS
 from ..core.geometry import BEAMS
 from ..core.geometry import UNITS as LENGTH_UNITS
 from ..io.scans import Stack, open_scan
@@ -76,7 +77,20 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
             {"type": float, "metavar": "COUNTS"},
         ),
         "weights": ("the trust in each reading; 0 leaves one out", {"metavar": "FILE"}),
-        "rings": ("suppress ring artefacts", {"action": "store_true", "default": None}),
+    },
+    "corrections": {
+        "beam_hardening": (
+            "take each line integral y as y + C y^2; auto finds C (default: off)",
+            {"metavar": "auto|C"},
+        ),
+        "rings": (
+            "also filter stripes out of the readings, as FBP needs; --no-rings is --skip rings",
+            {"action": argparse.BooleanOptionalAction},
+        ),
+        "skip": (
+            f"corrections to leave out, with commas between: all, {', '.join(CORRECTIONS)}",
+            {"metavar": "NAMES"},
+        ),
     },
 }
 

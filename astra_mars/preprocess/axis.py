@@ -29,6 +29,20 @@ def coverage(angles: np.ndarray) -> float:
     return float(min(_TURN, _TURN - gaps.max() + np.median(gaps)))
 
 
+def by_angle(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the views round the turn from the end of the widest gap, and their angles."""
+    if (np.diff(angles) >= 0).all() and np.ptp(angles) <= _TURN + 1e-6:
+        return np.arange(len(angles)), angles - angles[0]
+    order = np.argsort(angles % _TURN, kind="stable")
+    order = np.roll(order, -1 - np.argmax(_gaps(angles[order] % _TURN)))
+    return order, (angles[order] - angles[order[0]]) % _TURN
+
+
+def axis_channel(geometry: Geometry) -> float:
+    """Where the geometry has the axis, in channels from 0."""
+    return (geometry.channels - 1) / 2 - geometry.offset
+
+
 def find_axis(sinogram: np.ndarray, geometry: Geometry) -> float | None:
     """The axis, in channels from 0, or None if these line integrals do not tell. NaN is a gap."""
     if min(sinogram.shape) < 8 or not np.isfinite(sinogram).any():

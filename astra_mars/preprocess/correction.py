@@ -7,13 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.corrections import CORRECTIONS
 from ..core.geometry import Geometry
 from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
 from . import air, flats
 from .faults import find_faults
+from .hardening import straightened
 from .mistakes import check_readings
 from .rings import find_stripes
+from .screening import screen
+from .tilt import shifted
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +49,14 @@ class RawSlice:
             )
         return RawSlice(readings, incident, self.weights)
 
+    def without_odd_frames(self) -> tuple["RawSlice", int]:
+        """The same slice less the flats and darks that are unlike the rest, and their number."""
+        given = {
+            name: frames for name in ("flat", "dark") if (frames := getattr(self, name)) is not None
+        }
+        kept = {name: frames[~flats.odd_frames(frames)] for name, frames in given.items()}
+        return replace(self, **kept), sum(len(given[name]) - len(kept[name]) for name in given)
+
     def trusted(self) -> np.ndarray:
         """The readings, with NaN for those that the weights leave out."""
         if self.weights is None:
@@ -59,6 +71,10 @@ class Correction:
     Attributes:
         level: the incident level of a slice that has no flat and shows no air.
         offset: what line integrals read in air.
+        skip: the corrections that are left out.
+        hardening: the coefficient that straightens line integrals.
+        tilt: how far the axis of row 0 is from the geometry's, and its change a row, in channels.
+        repeat: whether the last view was found to repeat the first.
     """
 
     counts: bool
@@ -67,10 +83,15 @@ class Correction:
     rings: bool = False
     level: float | None = None
     offset: float = 0.0
+    skip: tuple[str, ...] = ()
+    hardening: float = 0.0
+    tilt: tuple[float, float] | None = None
+    repeat: bool = False
 
     def settled(self, sample: Sequence[RawSlice], geometry: Geometry, drift: bool) -> "Correction":
         """Complete it from sample slices, of which the first shows the most, and check them."""
-        first = sample[0].without_dark()
+        sample = [self.chosen_frames(raw)[0] for raw in sample]
+        first, drift = sample[0].without_dark(), drift and "air" not in self.skip
         settled = self
         if self.counts and first.incident is None:
             settled = replace(self, level=_level([raw.without_dark() for raw in sample]))
@@ -85,11 +106,21 @@ class Correction:
             settled = replace(self, offset=offset)
         return settled
 
-    def apply(self, raw: RawSlice, geometry: Geometry) -> tuple[Scan, dict[str, int]]:
-        """The corrected slice, with faulty readings as NaN, and their number by kind."""
-        raw = raw.without_dark()
-        scan = self._scan(raw, geometry)
-        faults = find_faults(raw.trusted(), scan.incident if self.counts else None)
+    def chosen_frames(self, raw: RawSlice) -> tuple[RawSlice, int]:
+        """The slice with the flats and darks that are used, and the number of the others."""
+        return (raw, 0) if "frames" in self.skip else raw.without_odd_frames()
+
+    def apply(
+        self, raw: RawSlice, geometry: Geometry, row: int | None = None
+    ) -> tuple[Scan, dict[str, int]]:
+        """The corrected slice, with faulty readings as NaN, and their number by kind.
+
+        The axis is moved into place if the `row` is given.
+        """
+        raw = self.chosen_frames(raw)[0].without_dark()
+        scan, faults = self._scan(raw, geometry), {}
+        if "faults" not in self.skip:
+            faults = find_faults(raw.trusted(), scan.incident if self.counts else None)
         if raw.weights is not None:
             faults = {kind: mask & (raw.weights > 0) for kind, mask in faults.items()}
         tally = {kind: n for kind, mask in faults.items() if (n := int(np.count_nonzero(mask)))}
@@ -101,7 +132,17 @@ class Correction:
             stripes = find_stripes(np.where(scan.usable(), scan.line_integrals(), np.nan))
             even = scan.readings * np.exp(stripes) if self.counts else scan.readings - stripes
             scan = scan.replace(**{name: even})
+        if self.hardening:  # the curve starts at 0 in air, so the beam's level comes first
+            others = [name for name in CORRECTIONS if name not in ("levels", "saturation")]
+            scan = straightened(screen(scan, [*others, *self.skip]).scan, self.hardening)
+        if self.tilt is not None and row is not None and scan.usable().any():
+            scan = shifted(scan, self.tilt[0] + self.tilt[1] * row)
         return scan, tally
+
+    def evidence(self, raw: RawSlice, geometry: Geometry) -> Scan:
+        """The slice as the fit will see it, to settle the axis and the like from."""
+        scan = self.apply(raw, geometry)[0]
+        return screen(scan, [*self.skip, "faults", "rings"]).scan
 
     def _scan(self, raw: RawSlice, geometry: Geometry) -> Scan:
         incident: np.ndarray | float | None = raw.incident

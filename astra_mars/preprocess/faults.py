@@ -34,7 +34,7 @@ def find_faults(readings: np.ndarray, incident: np.ndarray | None) -> dict[str, 
     dead = hot = np.zeros(readings.shape, bool)
     if min(readings.shape) >= 8:
         with np.errstate(all="ignore"):
-            if incident is None and _measured(values):
+            if incident is None and measured(values):
                 values, incident = np.exp(-np.maximum(values, -20)), np.ones((), np.float32)
             if incident is not None:
                 dead, hot = _outliers(values, incident)
@@ -45,7 +45,7 @@ def find_faults(readings: np.ndarray, incident: np.ndarray | None) -> dict[str, 
     return dict(zip(KINDS, (lost, dead, hot, channels & ~(lost | dead | hot)), strict=True))
 
 
-def _measured(sinogram: np.ndarray) -> bool:
+def measured(sinogram: np.ndarray) -> bool:
     """Whether line integrals are noisy logarithms of counts, and so can be judged as counts."""
     sample = sinogram[:: max(1, len(sinogram) // 32)]
     steps = np.diff(sample)
@@ -103,7 +103,7 @@ def _outliers(counts: np.ndarray, incident: np.ndarray) -> tuple[np.ndarray, ...
     hot = counts > _HOT * high
     if not (dark.any() or hot.any()):
         return dark, hot
-    noise = _noise_by_level(counts)
+    noise = noise_by_level(counts)
     return _dead(counts, dark, noise), _hot(counts, incident, hot, high, noise)
 
 
@@ -157,7 +157,7 @@ def _hot(
     return hot
 
 
-def _noise_by_level(counts: np.ndarray) -> Noise:
+def noise_by_level(counts: np.ndarray) -> Noise:
     """The standard deviation of a reading as a function of its level, at any gain."""
     step = max(1, counts.size // 30_000)
     before, here, after = counts[:-2:step], counts[1:-1:step], counts[2::step]

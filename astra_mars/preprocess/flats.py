@@ -15,6 +15,18 @@ def average(frames: np.ndarray) -> np.ndarray:
         return (np.sum(frames, 0, where=kept) / kept.sum(0)).astype(np.float32)
 
 
+def odd_frames(frames: np.ndarray) -> np.ndarray:
+    """Which frames are unlike the rest, as a dark with the beam on or a flat with the object in."""
+    frames = frames[:, np.isfinite(frames).all(0)].astype(np.float64)
+    if len(frames) < 3 or not frames.size:
+        return np.zeros(len(frames), bool)
+    middle = np.median(frames, 0)
+    distance = np.quantile(np.abs(frames - middle), 0.85, axis=1)
+    # Whole numbers often repeat, and a beam may drift by some hundredths.
+    slack = (not np.modf(frames)[0].any()) + 0.02 * np.abs(middle).mean()
+    return distance > 3 * np.median(distance) + slack
+
+
 def electronic_sigma(darks: np.ndarray) -> float:
     """The noise of a reading with no beam; 0 if there are too few frames to tell."""
     if len(darks) < 3:

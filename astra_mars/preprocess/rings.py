@@ -1,10 +1,15 @@
 """Errors of gain in single channels: stripes in the sinogram, rings in the image."""
 
 import numpy as np
+from scipy import ndimage
 
 from .air import median
 
 _PERIOD = 12  # channels; slower changes across the detector are left to the object
+_SECTORS = 12  # of the turn; a stripe is in all of them
+_MAD = 0.6745  # the median size of a standard normal
+_LEAST = 2e-4  # of the object's line integrals; fainter stripes do no harm
+_PLAIN = 1.6  # times what noise and the object give
 
 
 def find_stripes(sinogram: np.ndarray) -> np.ndarray:
@@ -25,3 +30,41 @@ def find_stripes(sinogram: np.ndarray) -> np.ndarray:
     spectrum = np.fft.rfft(np.r_[0, bends], length) * response / (response**2 + damping)
     stripes[live] = np.fft.irfft(spectrum, length)[: len(bends) + 2]
     return stripes
+
+
+def stripe_sizes(sinogram: np.ndarray, axis: float) -> np.ndarray | None:
+    """How far each channel's gain may be off, as a standard deviation; None if no stripe shows.
+
+    A wire on the axis or a tube round it stands still too, but alike on both sides of the `axis`.
+    The line integrals are in order of angle, with NaN for those that are unusable.
+    """
+    if len(sinogram) < 2 * _SECTORS or sinogram.shape[1] < 2 * _PERIOD:
+        return None
+    known = np.isfinite(sinogram)
+    starts = np.arange(_SECTORS) * len(sinogram) // _SECTORS
+    with np.errstate(invalid="ignore"):
+        means = np.add.reduceat(np.where(known, sinogram, 0), starts) / np.add.reduceat(
+            known, starts, dtype=np.float32
+        )
+    bends = np.pad(np.diff(means, 2) / 6**0.5, ((0, 0), (1, 1)), constant_values=np.nan)
+    still = median(bends, 0)
+    doubt = 1.25 * median(np.abs(bends - still), 0) / _MAD / np.sqrt(_SECTORS)
+    channels = np.arange(len(still))
+    facing = np.interp(2 * axis - channels, channels, still, left=np.nan, right=np.nan)
+    lopsided = (still - facing) / 2**0.5
+    if np.isfinite(lopsided).sum() < _PERIOD:
+        return None
+    least = _LEAST * float(median(np.fmax.reduce(means, 1) - np.fmin.reduce(means, 1)))
+    usual = float(median(np.abs(lopsided))) / _MAD
+    plain = median(np.abs(lopsided) / (doubt + least)) / _MAD > _PLAIN
+    sizes = np.full(len(still), usual if plain else 0.0)
+
+    size = np.nan_to_num(np.abs(still))
+    rival = np.interp(
+        2 * axis - channels, channels, ndimage.maximum_filter1d(size, 5), left=np.inf, right=np.inf
+    )
+    doubt = np.fmax(doubt, ndimage.median_filter(np.nan_to_num(doubt), 9))
+    alone = (size > 6 * doubt + 4 * least) & (size > 2 * rival) & (size > 3 * sizes)
+    alone &= np.count_nonzero(bends * np.sign(still) < size / 2, axis=0) <= 1  # else it is an arc
+    sizes = np.maximum(sizes, ndimage.maximum_filter1d(np.where(alone, 1.5 * size, 0), 5))
+    return sizes.astype(np.float32) if sizes.any() else None

@@ -109,7 +109,7 @@ class Evidence:
         return forwards is not None and backwards is not None and backwards < share * forwards
 
     def _logs(self, raw: RawSlice) -> np.ndarray:
-        scan = self.correction.apply(raw, self.geometry)[0]
+        scan = self.correction.evidence(raw, self.geometry)
         return np.where(scan.usable(), scan.line_integrals(), np.nan)
 
     def _find(self, views: slice, most: int) -> list[float]:

@@ -1,6 +1,7 @@
 """Opening a scan: file, then options, then layout, then what a sample of slices settles."""
 
 import contextlib
+import dataclasses
 import logging
 import os
 from collections.abc import Mapping
@@ -10,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from ... import checks
+from ...core.corrections import skipped
 from ...errors import InputError
 from ...preprocess import flats
 from ...preprocess.correction import Correction, RawSlice
 from ...preprocess.mistakes import guess_readings
 from ...runtime.files import PathLike
 from ..arrays.folder import listing
-from . import layout, scanner
+from . import layout, scanner, settling
 from .alignment import align
 from .angles import Span, resolve_angles
 from .binning import Binned, coarser
@@ -78,9 +80,16 @@ def open_scan(path: PathLike, **overrides: Any) -> Stack:
             sample, solid = survey(path, slices)
             correction = _correction(slices.follow(values, correction), sample)
         correction = correction.settled(sample, geometry, drift=not found.calibrated)
+        if isinstance(angles, Span):
+            geometry, correction = settling.with_repeat(angles, solid[0], correction, geometry)
+            known["angles"] = geometry.angles
 
         evidence = Evidence(slices, solid, correction, geometry, factor)
         geometry, axis = align(known, evidence, found, options)
+        if axis not in ("as given", "assumed"):
+            correction = settling.with_tilt(correction, slices, solid, geometry)
+        if (given := values.get("beam_hardening")) is not None:
+            correction = settling.with_hardening(correction, given, slices, solid, geometry)
         files = _files(Path(path), found, named)
         return Stack(slices, geometry, correction, files, found.format, axis, closing.pop_all())
 
@@ -139,14 +148,17 @@ def _correction(values: Mapping[str, Any], sample: list[RawSlice]) -> Correction
             f"{calibration[0]}: applies to counts, got line integrals; drop it, or give "
             "--readings counts"
         )
-    sigma = values.get("electronic_sigma")
-    if sigma is None:
-        darks = [flats.electronic_sigma(raw.dark) for raw in sample if raw.dark is not None]
-        sigma = np.median(darks or [0.0])
     if not isinstance(rings := values.get("rings", False), bool | np.bool_):
         raise InputError(f"rings: expected true or false, got {rings!a}")
+    skip = skipped("skip", values.get("skip", ()))
+    if "rings" in values and not rings:
+        skip = skipped("skip", (*skip, "rings"))
+    correction = Correction(kind == "counts", 0.0, values.get("water"), bool(rings), skip=skip)
+    if (sigma := values.get("electronic_sigma")) is None:
+        darks = (correction.chosen_frames(raw)[0].dark for raw in sample)
+        sigma = np.median([flats.electronic_sigma(dark) for dark in darks if dark is not None] or 0)
     sigma = checks.number("electronic_sigma", sigma, 0)
-    return Correction(kind == "counts", sigma, values.get("water"), bool(rings))
+    return dataclasses.replace(correction, electronic_sigma=sigma)
 
 
 def _guess(raw: RawSlice) -> str:

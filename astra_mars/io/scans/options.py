@@ -29,7 +29,7 @@ OPTIONS = (
     *GEOMETRY,
     *ARRAYS,
     *("angle_unit", "axis", "channels", "electronic_sigma", "key", "layout", "readings"),
-    *("bin", "rings", "water"),
+    *("beam_hardening", "bin", "rings", "skip", "water"),
 )
 
 _WORDS = ("angle_unit", "axis", "beam", "layout", "length_unit", "readings")

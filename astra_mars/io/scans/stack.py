@@ -8,11 +8,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
+from ...core.corrections import in_words
 from ...core.geometry import Geometry
 from ...core.scan import Scan
 from ...errors import InputError, MarsWarning
 from ...preprocess.air import median
 from ...preprocess.correction import Correction
+from ...preprocess.screening import screen
 from . import scanner
 from .binning import Binned
 from .slices import Slices
@@ -32,6 +34,7 @@ class Stack:
     Attributes:
         geometry: the same for every slice.
         files: every file that is read.
+        skip: the corrections that the options leave out, of the reconstruction's too.
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class Stack:
         self._slices, self._correction = slices, correction
         self._form, self._axis, self._closing = form, axis, closing
         self._faults: dict[int, dict[str, int]] = {}
+        self._odd_frames, self.skip = 0, correction.skip
 
     def __len__(self) -> int:
         return self._slices.shape[0]
@@ -56,7 +60,10 @@ class Stack:
         index = range(len(self))[index]
         where = f"slice {index}: " if len(self) > 1 else ""
         raw = self._slices.read(index, ahead=True)
-        scan, faults = self._correction.apply(raw, self.geometry)
+        scan, faults = self._correction.apply(raw, self.geometry, index)
+        if not self._odd_frames and (odd := self._correction.chosen_frames(raw)[1]):
+            self._odd_frames = odd
+            warnings.warn(f"{in_words({'frames': odd})}, unlike the rest", MarsWarning, 2)
         if not scan.usable().any():
             got = _in_words(faults) if faults else "none with any weight"
             raise NoReadings(f"{where}expected usable readings, got {got}")
@@ -68,6 +75,18 @@ class Stack:
 
     def __iter__(self) -> Iterator[Scan]:
         return (self[index] for index in range(len(self)))
+
+    def corrections(self) -> dict[str, int]:
+        """How much was put right in the slices that have been read, by the correction's name."""
+        correction = self._correction
+        counts = {
+            "frames": self._odd_frames,
+            "repeat": int(correction.repeat),
+            "tilt": len(self) * (correction.tilt is not None),
+            "air": int(correction.offset != 0),
+            "faults": sum(sum(faults.values()) for faults in self._faults.values()),
+        }
+        return {name: count for name, count in counts.items() if count}
 
     def describe(self) -> dict[str, str]:
         """What was understood, as headings and lines of text."""
@@ -90,8 +109,11 @@ class Stack:
             lines["air offset"] = f"{correction.offset:+.3g}, taken off"
         if correction.rings:
             lines["rings"] = "suppressed"
+        if correction.hardening:
+            lines["beam hardening"] = f"y + {correction.hardening:g} y^2"
         try:
-            scan, faults = correction.apply(self._slices.read(index), self.geometry)
+            raw = self._slices.read(index)
+            scan, faults = correction.apply(raw, self.geometry, index)
         except InputError as error:
             return lines | {f"slice {index}": str(error)}
         if scan.incident is not None:
@@ -99,7 +121,15 @@ class Stack:
             lines["incident"] = f"{float(median(scan.incident)):.6g}{source}"
             lines["electronic sigma"] = f"{scan.electronic_sigma:.3g}"
         where = f" in slice {index}" if len(self) > 1 else ""
-        return lines | {"no weight": (_in_words(faults) if faults else "none") + where}
+        lines["no weight"] = (_in_words(faults) if faults else "none") + where
+        whole = self.corrections() | {
+            "frames": correction.chosen_frames(raw)[1],
+            "air": 0,
+            "faults": 0,
+        }
+        here = screen(scan, self.skip).counts
+        parts = [in_words(whole)] * any(whole.values()) + [in_words(here) + where] * bool(here)
+        return lines | {"put right": "; ".join(parts) or "nothing"}
 
     def close(self) -> None:
         self._closing.close()

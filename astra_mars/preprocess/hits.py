@@ -1,0 +1,55 @@
+"""Stray hits: bright spots, a few channels wide, that are in one view only.
+
+A pore is bright too, but the views before and after show it nearby. A dense grain is dark.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from .faults import noise_by_level
+
+_WIDTH = 11  # channels; a hit is narrower
+_SIGMAS = 6.0
+_SEVERAL = 3  # views with a plain hit, after which this detector is known to get them
+
+
+def find_hits(bright: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """A mask. `bright` rises with the beam, is NaN where unusable, and is in order of angle."""
+    hits = np.zeros(bright.shape, bool)
+    if min(bright.shape) < _WIDTH:
+        return hits
+    noise, lost = noise_by_level(bright), np.isnan(bright)
+    floor = ndimage.grey_opening(np.where(lost, np.inf, bright), (1, _WIDTH))
+    height = np.where(lost, 0, bright - floor)
+    values = np.where(lost, -np.inf, bright)
+    # A mirror gives the first and last views their one neighbour twice.
+    before, after = np.r_[1, : len(bright) - 1], np.r_[1 : len(bright), -2]
+    least = max(_SIGMAS * float(noise(np.sort(floor[::16, ::16], None)).min()), 0)
+    view, channel = np.nonzero(
+        (height > least) & (values > np.maximum(values[before], values[after]))
+    )
+    spike, value = height[view, channel], values[view, channel]
+    sigma = noise(value - spike / 2)
+    view, channel, spike, value, sigma = (
+        a[spike > _SIGMAS * sigma] for a in (view, channel, spike, value, sigma)
+    )
+    if not len(view):
+        return hits
+
+    step = np.quantile(np.diff(angles), 0.75)
+    span = 2 * math.ceil(step * bright.shape[1] / 2) + 3  # as far as anything moves in a step
+
+    def nearby(array: np.ndarray) -> np.ndarray:
+        widest = ndimage.maximum_filter1d(array, span)
+        return np.stack([widest[before[view], channel], widest[after[view], channel]])
+
+    rivals = nearby(height)
+    plain = (spike > 4 * rivals.min(0)) & (value - nearby(values).max(0) > _SIGMAS * sigma)
+    found = plain | (spike > 2 * rivals.min(0)) if len(set(view[plain])) >= _SEVERAL else plain
+    hits[view[found], channel[found]] = True
+    for side in (-1, 1):  # a scintillator gives a hit soft flanks
+        flank = view[found], np.clip(channel[found] + side, 0, bright.shape[1] - 1)
+        hits[flank] |= height[flank] > 4 * sigma[found]
+    return hits

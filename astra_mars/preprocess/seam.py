@@ -1,0 +1,83 @@
+"""A last view that repeats the first, in a range of angles that was said to leave its end out.
+
+Both tests hold views against those that face them, and ask how far the object turned between.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.geometry import Geometry
+from .axis import coverage, find_axis
+from .gaps import filled
+
+_ENDS = 4  # views on each side of the seam of a half turn
+_VIEWS = 256  # of a full turn, that are compared with their opposites
+_SIGMAS = 5.0
+
+
+def repeats_first(sinogram: np.ndarray, geometry: Geometry) -> bool:
+    """For evenly spaced views over a full turn, or half of one in a parallel beam. NaN is a gap."""
+    known = np.isfinite(sinogram)
+    if len(sinogram) < 4 * _ENDS or (axis := find_axis(sinogram, geometry)) is None:
+        return False
+    views = ndimage.gaussian_filter1d(filled(sinogram, known), 1.0)
+    here = np.arange(geometry.channels)
+    here = here[(2 * axis - here >= 0) & (2 * axis - here <= here[-1])]
+    if coverage(geometry.angles) > 1.5 * np.pi:
+        share, doubt = _full_turn(views, geometry, here, axis)
+    elif known[np.r_[-_ENDS:_ENDS]].mean(1).min() > 0.5:
+        share, doubt = _half_turn(views, here, axis)
+    else:
+        return False
+    return bool(abs(share - 1) < 0.4 and share > _SIGMAS * doubt)
+
+
+def _full_turn(
+    views: np.ndarray, geometry: Geometry, here: np.ndarray, axis: float
+) -> tuple[float, float]:
+    """With the end put in, the ray that should be opposite has gone half a step too far."""
+    fan = (here - axis) * geometry.pitch / geometry.distances[1] if geometry.is_fan else 0 * here
+    fan = np.arctan(fan) if geometry.beam == "fan-flat" else fan
+    step = np.angle(np.exp(1j * (geometry.angles[1] - geometry.angles[0])))
+    ahead = (np.pi - 2 * fan * np.sign(step)) / abs(step)
+    last = len(views) - 2 - ahead.max()
+    rows = np.arange(1, last, max(1, int(last) // _VIEWS))[:, None]
+    ours, theirs = (
+        [_at(views, rows + lead + k, channels) for k in (-1, 0, 1)]
+        for lead, channels in ((0, here), (ahead, 2 * axis - here))
+    )
+    course = (ours[2] - ours[0] + theirs[2] - theirs[0]) / 4 * ahead / len(views)
+    return _share(theirs[1] - ours[1], course, course, (ours[1] + theirs[1]) / 2)
+
+
+def _half_turn(views: np.ndarray, here: np.ndarray, axis: float) -> tuple[float, float]:
+    """With the end put in, a step is missing between the last view and the first, mirrored."""
+    ends = np.r_[views[-_ENDS:, here], _at(views, np.arange(_ENDS)[:, None], 2 * axis - here)]
+    before, seam, after = np.diff(ends, axis=0)[_ENDS - 2 : _ENDS + 1]
+    course = ends[-2:].sum(0) - ends[:2].sum(0)  # the outer views, whose noise is their own
+    step = (before + after) / 2
+    return _share(step - seam, step, course, ends.mean(0))
+
+
+def _at(views: np.ndarray, rows: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    return ndimage.map_coordinates(
+        views, np.broadcast_arrays(rows, channels), order=1, mode="nearest"
+    )
+
+
+def _share(
+    seen: np.ndarray, expected: np.ndarray, course: np.ndarray, level: np.ndarray
+) -> tuple[float, float]:
+    """How much of `expected` there is in `seen`, judged along `course`; and its standard error."""
+    trust = (
+        np.exp(-level / 2) if np.abs(level).max() < 12 else np.ones_like(level)
+    )  # as for photons
+    # Neither a change of the beam's level nor an error in the axis may pass for a turn.
+    others = np.stack([trust, trust * np.gradient(level, axis=-1)]).reshape(2, -1).T
+    given = (trust * np.stack([seen, expected, course])).reshape(3, -1).T.astype(np.float64)
+    seen, expected, course = (given - others @ np.linalg.lstsq(others, given, rcond=None)[0]).T
+    if not (whole := expected @ course) > 0:
+        return 0.0, np.inf
+    share = seen @ course / whole
+    # The smoothing ties the channels together, so fewer are independent than there seem to be.
+    return float(share), float(2.5 * np.linalg.norm((seen - share * expected) * course) / whole)
