@@ -106,4 +106,4 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
 def open_from_args(path: PathLike, args: argparse.Namespace) -> Stack:
     """Open a scan as the flags say."""
     options = {name: getattr(args, name) for flags in _FLAGS.values() for name in flags}
-    return open_scan(path, **options)
+    return open_scan(path, **options, spacing=getattr(args, "spacing", None))

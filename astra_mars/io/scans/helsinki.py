@@ -4,7 +4,6 @@ import logging
 from collections.abc import Mapping
 
 from ... import checks
-from ...errors import InputError
 from ..arrays import Lazy, hdf5
 from .options import small
 from .recording import Recording, Source
@@ -31,11 +30,7 @@ def read(source: Source) -> Recording | None:
     if len(names) > 1 and not key:
         log.info("%s: reading %s; --key chooses among %s", path, name, ", ".join(names))
     data = arrays[f"{name}/sinogram"]
-    if data.squeeze().ndim > 2:
-        raise InputError(
-            f"{data.name}: expected a 2D fan-beam sinogram, got a cone-beam scan of shape "
-            f"{data.shape}, whose slices are not independent; keep its middle row"
-        )
+    cone = data.squeeze().ndim > 2
     prefix = f"{name}/parameters/"
     given = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
     unit = hdf5.text(small(given["distanceUnit"])) if "distanceUnit" in given else "mm"
@@ -50,13 +45,14 @@ def read(source: Source) -> Recording | None:
         pitch *= checks.number("binningPost", small(given["binningPost"]), positive=True)
     values = {
         "readings": "line-integrals",
-        "beam": "fan-flat",
+        "beam": "cone" if cone else "fan-flat",
+        "layout": "channels,views,slices" if cone else None,  # as ASTRA has it in MATLAB
         "length_unit": "mm",
         "angles": small(given["angles"]) if "angles" in given else None,
         "pitch": pitch,
         "source_to_axis": near,
         "source_to_detector": far,
-        "side": _CHALLENGE[1] if _CHALLENGE[0] in data.shape else None,
+        "side": _CHALLENGE[1] if _CHALLENGE[0] in data.shape and not cone else None,
     }
     known = {k: v for k, v in values.items() if v is not None}
     return Recording(f"Helsinki {name}", data, known, angle_unit="degrees", layout="sinograms")

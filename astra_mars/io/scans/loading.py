@@ -17,9 +17,10 @@ def load_scan(path: PathLike, **overrides: Any) -> Scan:
     """Read a scan, correct it, and complete its geometry. `docs/formats.md` has the details.
 
     Args:
-        path: `.npz`, `.npy`, `.mat`, Data Exchange or NXtomo HDF5, TIFF, or a folder of TIFFs.
+        path: `.npz`, `.npy`, `.mat`, Data Exchange or NeXus HDF5, TIFF, MRC, a folder of TIFFs, or
+            a lab scanner's `.xtekct`, `.log` or `.pca`.
         overrides: the command line's scan options, with underscores: `angles`, `beam`, `pitch`,
-            `axis`, `size`, `pixel`, `flat`, `dark`, `rings` and so on. An array can stand wherever
+            `axis`, `size`, `pixel`, `flat`, `dark`, `bin` and so on. An array can stand wherever
             a file can, and `geometry` is a TOML file of the same keys, or a `Geometry`.
     """
     with open_scan(path, **overrides) as stack:
