@@ -71,7 +71,7 @@ def array(name: str, value: Any, dtype: type = np.float32, *, finite: bool = Tru
     return result
 
 
-def image(name: str, value: Any, size: tuple[int, int]) -> np.ndarray:
+def image(name: str, value: Any, size: tuple[int, ...]) -> np.ndarray:
     """A finite float32 image of the given size."""
     values = array(name, value)
     if values.shape not in (size, (1, *size)):

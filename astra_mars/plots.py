@@ -54,7 +54,7 @@ def report(
     scan: Scan,
     result: Reconstruction,
     fbp: np.ndarray,
-    projection: np.ndarray,
+    projection: np.ndarray | None,
     *,
     window: Window | None = None,
     cuts: Sequence[np.ndarray] = (),
@@ -62,8 +62,8 @@ def report(
 ) -> "Figure":
     """One slice's result beside its FBP image, the convergence, and the data residual.
 
-    `projection` is the result's sinogram, from `Reconstructor.project`. For a volume, `cuts` are
-    the planes through its middle row and middle column, from every `step`-th slice.
+    `projection` is the result's sinogram, from `Reconstructor.project`, or None. For a volume,
+    `cuts` are the planes through its middle row and middle column, from every `step`-th slice.
     """
     water = result.settings["water"]
     level, width = window or auto_window(result.image, water)
@@ -84,6 +84,10 @@ def report(
     figure.colorbar(shown, ax=right, shrink=0.8, label=f"HU, with water at {water:.3g}")
     _convergence(curve, result)
 
+    if projection is None:
+        misfit.set_axis_off()
+        misfit.text(0.5, 0.5, "No residual: no one row\nsees this slice alone", ha="center")
+        return figure
     residual = np.ma.array(scan.line_integrals() - projection, mask=~scan.usable())
     limit = float(np.percentile(np.abs(residual.compressed()), 99)) or 1.0
     shown = misfit.imshow(residual, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")

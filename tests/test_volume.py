@@ -238,10 +238,8 @@ def test_parallel3d_gives_the_volume_as_astra_lays_it_out(vectors):
 def test_slices_that_are_not_independent_are_refused():
     rays, volume, sinogram = astra_3d(True)
     tilted = rays | {"Vectors": rays["Vectors"] + np.eye(12)[2] / 10}
-    cone = astra.create_proj_geom("cone", 1, 2, 3, 64, np.arange(60) / 10, 100, 100)
     for cause, scan in {
         "tilted": (tilted, volume, sinogram),
-        "cone": (cone, volume, sinogram),
         "one slice a row": (rays, astra.create_vol_geom(24, 32, 3), sinogram),
         "3 detector rows": (rays, volume, sinogram[:2]),
     }.items():

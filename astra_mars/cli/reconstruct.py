@@ -17,7 +17,9 @@ from ..io.images.units import guess_unit
 from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import PRETRAINED
-from ..pipeline.reconstructor import Reconstructor, reconstruct_part
+from ..pipeline.comparison import beside
+from ..pipeline.reconstructor import reconstruct_part
+from ..pipeline.stacks import height
 from ..pipeline.toolkit import Toolkit
 from ..pipeline.watch import Watch
 from ..volume.run import write_volume
@@ -106,13 +108,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     display, options = check_display(args.window, args.spacing), _options(args)
     with open_from_args(args.scan, args) as stack:
-        chosen = choose(args.slices, len(stack))
-        stacked = len(stack) > 1 and not isinstance(args.slices, int)
+        chosen = choose(args.slices, count := height(stack))
+        stacked = count > 1 and not isinstance(args.slices, int)
         _check_outputs(args, stack, options, (len(chosen),) * stacked + stack.geometry.size)
         init = _starting_images(args.init, len(chosen), options) if args.init else None
         if stacked or args.scheduler is not None:
             with console.progress("slices", "slice") as show:
-                part = args.slices if len(stack) > 1 else 0
+                part = args.slices if count > 1 else 0
                 arguments = part, args.scheduler, init, show, args.spacing, args.window, options
                 result, cuts = write_volume(stack, args.output, *arguments, bool(args.report))
         else:
@@ -126,11 +128,10 @@ def run(args: argparse.Namespace) -> None:
         if args.save_settings:
             write_settings(result.settings, args.save_settings)
         if args.report:
-            scan = stack[chosen[len(chosen) // 2]]
-            plain = Reconstructor(scan.geometry, method="fbp", **given(args, *OF_THE_MACHINE))
-            images = plain(scan).image, plain.project(result.image)
+            machine = checked(given(args, *OF_THE_MACHINE))
+            scan, fbp, projection = beside(stack, chosen[len(chosen) // 2], result.image, machine)
             across: Any = {"cuts": cuts if len(chosen) > 1 else (), "step": chosen.step}
-            figure = plots.report(scan, result, *images, window=display["window"], **across)
+            figure = plots.report(scan, result, fbp, projection, window=display["window"], **across)
             console.save_figure(figure, args.report)
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .geometry import Geometry
 
 MAX_ROWS = 16_384  # of the panel, and slices of the volume
+NEAREST = 0.1  # of the way to the axis; a voxel nearer the source than this casts no shadow
 FLAT: dict[str, Any] = {  # the values that every other beam keeps
     "rows": 1,
     "row_pitch": 0.0,
@@ -108,6 +109,58 @@ def radius(geometry: "Geometry") -> float:
     """From the axis to the volume's farthest edge."""
     (height, width), (x, y) = geometry.extent, geometry.centre
     return math.hypot(abs(x) + width / 2, abs(y) + height / 2)
+
+
+def field_of_view(geometry: "Geometry") -> float:
+    """The radius that the panel's longer side sees."""
+    g, (near, far) = geometry, geometry.distances
+    return near * math.sin(math.atan((g.channels / 2 + abs(g.offset)) * g.pitch / far))
+
+
+def rows_through(geometry: "Geometry", slices: range, within: float) -> range:
+    """The rows that see these slices `within` a radius; if none does, the two nearest."""
+    g = geometry
+    z = g.elevation + (np.array([slices.start, slices.stop]) - g.slices / 2) * g.spacing
+    up = np.outer(z, g.distances[1] / _depths(g, within)).reshape(-1, 1)
+    across = (g.offset + np.array([-0.5, 0.5]) * g.channels) * g.pitch
+    rows, spare = in_cells(g, across, up)[0] + 0.5, 2 * bool(g.roll)  # for its interpolation
+    start = min(max(math.floor(rows.min()) - spare, 0), g.rows - 2)
+    return range(start, max(min(math.ceil(rows.max()) + spare, g.rows), start + 2))
+
+
+def slices_crossed(geometry: "Geometry", rows: range) -> range:
+    """The slices that these rows' rays cross, were the volume endless upwards and downwards."""
+    g = geometry
+    z = np.outer(_edges(g, rows), _depths(g, radius(g)) / g.distances[1])
+    places = (z - g.elevation) / g.spacing + g.slices / 2
+    return range(math.floor(places.min()), math.ceil(places.max()))
+
+
+def crossed(geometry: "Geometry") -> np.ndarray:
+    """(slices, rows, columns): the voxels that some ray of a full turn crosses."""
+    g, (near, far), (x, y) = geometry, geometry.distances, geometry.pixel_centres()
+    away = np.hypot(x, y[:, None]) + g.pixel
+    z = np.multiply.outer(_edges(g, range(g.rows)) / far, [near - away, near + away])
+    middles = heights(g)[:, None, None]
+    return (middles > z.min((0, 1)) - g.spacing / 2) & (middles < z.max((0, 1)) + g.spacing / 2)
+
+
+def _edges(geometry: "Geometry", rows: range) -> np.ndarray:
+    """The least and the greatest `up` of some rows."""
+    ends = np.array([[rows.start], [rows.stop]]) - 0.5
+    up = on_panel(geometry, ends, [-0.5, geometry.channels - 0.5])[1]
+    return np.array([up.min(), up.max()])
+
+
+def _depths(geometry: "Geometry", within: float) -> np.ndarray:
+    """How near to the source, and how far from it, things `within` a radius come."""
+    near = geometry.distances[0]
+    return np.array([max(near - within, NEAREST * near), near + within])
+
+
+def grid(geometry: "Geometry") -> tuple[int, ...]:
+    """The shape of what one projection takes: a cone's volume, or another beam's image."""
+    return (geometry.slices, *geometry.size) if geometry.is_cone else geometry.size
 
 
 def cropped(geometry: "Geometry", rows: range, slices: range) -> "Geometry":

@@ -11,9 +11,9 @@ from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, cast
 from .. import checks
 from ..errors import InputError
 
-METHODS = ("mars", "st", "ep", "fbp")
+METHODS = ("mars", "st", "ep", "fbp", "fdk")
 SOLVERS = ("fast", "lalm")
-OPERATORS = ("fourier", "matrix", "astra", "cuda")
+OPERATORS = ("fourier", "matrix", "astra", "footprint", "cuda")
 KERNELS = ("line", "strip", "linear", "distance_driven")
 # These shape the operator, so a Reconstructor takes them once and not with each scan.
 SET_UP = ("device", "operator", "kernel", "rays", "memory", "threads", "cache")
@@ -80,7 +80,7 @@ class Options(TypedDict, total=False):
 
     method: Annotated[
         str | None,
-        _one_of("the learned prior, its one-layer form, edge-preserving, or FBP", METHODS, "mars"),
+        _one_of("learned, in one layer, edge-preserving, or FBP (or FDK)", METHODS, "mars"),
     ]
     model: Annotated[Any, Option("a shipped model's name, or a learned one", _model, "NAME|FILE")]
     prior: Annotated[
@@ -153,6 +153,8 @@ def checked(options: Mapping[str, Any], under: Given | None = None) -> Given:
     """Clean values, laid over those of `under` that still apply beside them."""
     checks.known_names("option", options, DECLARED)
     new = {name: DECLARED[name].check(name, v) for name, v in options.items() if v is not None}
+    if new.get("method") == "fdk":  # the name of FBP for a cone beam
+        new["method"] = "fbp"
     old = dict(under or {})
     method = old.get("method", "mars")
     if new.get("method", method) != method or "prior" in new:  # these belong to the old penalty

@@ -39,13 +39,18 @@ def slices(count: int) -> list[Block]:
     return [Block(one := range(k, k + 1), one, one) for k in range(count)]
 
 
+def halo(patch: int) -> int:
+    """The slices that a slab solves past each end, for patches that are this many deep."""
+    return max(_HALO, patch // 2)
+
+
 def slabs(geometry: Geometry, count: int, patch: int) -> list[Block]:
     """At places that depend on the scan alone, so that a part equals that part of the whole."""
-    halo = max(_HALO, patch // 2)
-    height = max(2 * halo, min(_HEIGHT, _VOXELS // math.prod(geometry.size) - 2 * halo))
-    number = 1 if count <= height + 2 * halo else math.ceil(count / height)
+    extra = halo(patch)
+    height = max(2 * extra, min(_HEIGHT, _VOXELS // math.prod(geometry.size) - 2 * extra))
+    number = 1 if count <= height + 2 * extra else math.ceil(count / height)
     blocks = []
     for start, stop in itertools.pairwise(k * count // number for k in range(number + 1)):
-        solved = range(max(start - halo, 0), min(stop + halo, count))
+        solved = range(max(start - extra, 0), min(stop + extra, count))
         blocks.append(Block(solved, solved, range(start, stop)))
     return blocks

@@ -41,6 +41,11 @@ def choose_dimensions(
     box = Named.of(options["model"]).model.box if "model" in options else ()
     wanted, thinnest = options.get("dimensions"), box[0] if len(box) == 3 else _THINNEST
     needs = _needs_2d(options)
+    if stack.geometry.is_cone:
+        del needs["the model is 2D"]  # it sees each slice of the volume by itself
+        if cause := _first(needs | {"dimensions is 2": wanted == 2}):
+            raise InputError(f"a cone beam's rays tie its slices together, but {cause}; drop that")
+        return 3
     if len(box) == 3 and (wanted == 2 or len(stack) < thinnest or any(needs.values())):
         raise InputError(
             f"model: a 3D one needs {thinnest} slices or more (got {len(stack)}), dimensions 3, "

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..core.result import Reconstruction
+from ..runtime import memory
 from .blocks import Block, Work
 from .plan import Plan
 from .toolkit import Toolkit
@@ -61,7 +62,8 @@ def _stream(
 
 
 def prepare(plan: Plan, tools: Toolkit, blocks: Sequence[Block], watch: Watch) -> None:
-    """Say if these blocks will take long, and build what they share."""
+    """Refuse blocks that cannot fit, say if they will take long, and build what they share."""
+    plan.check(blocks, memory.capacity(), "this machine")
     seconds = sum(plan.seconds(tools, block) for block in blocks) / tools.workers.threads**0.85
     if seconds > _LONG:
         cures = {

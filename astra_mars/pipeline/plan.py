@@ -3,22 +3,24 @@
 import dataclasses
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ..core import cone
 from ..core.geometry import Geometry
 from ..core.options import DEFAULTS, Given
 from ..core.result import Reconstruction
 from ..core.scan import WATER, Scan
 from ..errors import InputError
-from ..preprocess.gaps import filled
+from ..preprocess.gaps import fill_rows, filled
 from ..preprocess.mistakes import check_readings
 from ..projectors.choice import BACKENDS
 from ..solvers import AlternatingLalm, FastSolver, Solver, SubsetLalm
 from . import blocks, tuning
 from .blocks import Block, Work
+from .cones import Slabs
 from .costs import Cost, OurCost, PaperCost
 from .dimensions import choose_dimensions, without_stale_3d
 from .penalties import Own
@@ -40,10 +42,16 @@ class Plan:
     geometry: Geometry
     settings: Given
     blocks: list[Block]
+    slabs: Slabs | None = field(default=None, kw_only=True)  # what made a cone beam's blocks
 
     def covering(self, chosen: Collection[int]) -> list[Block]:
         """The blocks that give these slices."""
         return [block for block in self.blocks if any(k in chosen for k in block.kept)]
+
+    def check(self, blocks: Sequence[Block], memory: float, whose: str) -> None:
+        """Refuse blocks that need more than `memory` bytes. Only a cone's grow with the scan."""
+        if self.slabs is not None:
+            self.slabs.check(blocks, memory, whose)
 
     def prepare(self, tools: Toolkit, watch: Watch) -> None:
         """Build what all blocks share, before any of them runs."""
@@ -62,17 +70,22 @@ class Filtered(Plan):
     """Filtered back projection."""
 
     def seconds(self, tools: Toolkit, block: Block) -> float:
-        pixels = math.prod(self.geometry.size)
+        pixels = math.prod(self.geometry.size) * (len(block.kept) / 4 if self.slabs else 1)
         return 3e-9 * pixels * (self.geometry.views if self.geometry.is_fan else 100)
 
     def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
         watch.poll()
-        settings, (scan,) = self.settings, work.scans
-        sinogram = filled(scan.line_integrals(), scan.usable())
-        image = tools.fbp(sinogram, settings["cutoff"] * 2 ** -settings["strength"], tools.device)
+        settings, tools = self.settings, tools.cropped(work.block)
+        rows = np.stack([filled(scan.line_integrals(), scan.usable()) for scan in work.scans])
+        cutoff = settings["cutoff"] * 2 ** -settings["strength"]
+        if self.geometry.is_cone:
+            fill_rows(rows, np.array([scan.usable().any() for scan in work.scans]))
+            image = tools.fbp(rows, cutoff, tools.device) * cone.crossed(tools.geometry)
+        else:
+            image = tools.fbp(rows[0], cutoff, tools.device)[None]
         image = image.clip(settings["lower"] or 0, settings["upper"])
         recorded = settings | {"device": tools.device.name}
-        return Reconstruction(image[None], self.geometry, recorded, (), "direct")
+        return Reconstruction(image, self.geometry, recorded, (), "direct")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +98,17 @@ class Iterative(Plan):
     tolerance: float  # of the stopping rule; 0 for none
 
     def prepare(self, tools: Toolkit, watch: Watch) -> None:
-        tools.widened(self.setting.cost.margin).operator(self.setting.exact, watch.poll)
+        if not self.geometry.is_cone:  # each of a cone's blocks has its own
+            tools.widened(self.setting.cost.margin).operator(self.setting.exact, watch.poll)
 
     def seconds(self, tools: Toolkit, block: Block) -> float:
-        tools = tools.widened(self.setting.cost.margin)
+        tools = tools.widened(self.setting.cost.margin).cropped(block)
         backend = BACKENDS.get(tools.backend(self.setting.exact), BACKENDS["astra"])
         sweep = (6e-7 if self.setting.prior.coded else 1.5e-7) * math.prod(tools.geometry.size)
-        iteration = backend.seconds(tools.geometry) + sweep * (tools.device.gpu is None)
-        return len(block.solved) * iteration * (min(self.most, 45) if self.tolerance else self.most)
+        pairs = 1 if self.geometry.is_cone else len(block.solved)
+        iteration = pairs * backend.seconds(tools.geometry)
+        iteration += len(block.solved) * sweep * (tools.device.gpu is None)
+        return iteration * (min(self.most, 45) if self.tolerance else self.most)
 
     def start(self, tools: Toolkit, work: Work, watch: Watch, support: Any = None) -> Run:
         watch.poll()
@@ -107,8 +123,7 @@ class Iterative(Plan):
     def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
         run = self.start(tools, work, watch)
         result = run.finish(watch, self.most, lambda steps: tuning.converged(steps, self.tolerance))
-        slab = result.image.reshape(-1, *self.geometry.size)
-        return dataclasses.replace(result, image=slab[work.block.inner])
+        return dataclasses.replace(result, image=result.image.reshape(-1, *self.geometry.size))
 
 
 def make_plan(
@@ -127,10 +142,13 @@ def make_plan(
     settings = _with_defaults(options, scans)
     if settings["method"] == "fbp":
         settings |= {"cutoff": settings["cutoff"] or tuning.PAPER_CUTOFF, "dimensions": 2}
+        if geometry.is_cone:
+            slabs = Slabs(geometry, 0)
+            return Filtered(geometry, settings | {"dimensions": 3}, slabs.blocks(), slabs=slabs)
         return Filtered(geometry, settings, blocks.slices(len(stack)))
 
-    cost = make_cost(tools, options, scans)
     settings["dimensions"] = choose_dimensions(options, stack, sample, tools.is_own, watched)
+    cost = make_cost(tools, options, scans)
     prior = (Own if settings["prior"] else cost.priors[settings["method"]])(settings)
     settings |= dataclasses.asdict(cost) | prior.chosen
     wide = geometry.widened(cost.margin)
@@ -139,8 +157,12 @@ def make_plan(
             f"expected an image of at least {max(prior.box[-2:])} pixels a side, the model's "
             f"patch, got {geometry.size}; use method ep"
         )
-    if settings["dimensions"] == 3:
-        parts = blocks.slabs(wide, len(stack), prior.box[0] if len(prior.box) == 3 else 1)
+    depth = prior.box[0] if len(prior.box) == 3 else 1
+    cones = Slabs(wide, blocks.halo(depth)) if geometry.is_cone else None
+    if cones is not None:
+        parts = cones.blocks()
+    elif settings["dimensions"] == 3:
+        parts = blocks.slabs(wide, len(stack), depth)
     else:
         parts = blocks.slices(len(stack))
 
@@ -156,12 +178,12 @@ def make_plan(
     bounds = settings["lower"] or 0, math.inf if settings["upper"] is None else settings["upper"]
     spacing = (geometry.spacing or geometry.pixel) / geometry.pixel
     setting = Setting(cost, prior, cost.exact or solver is not FastSolver, bounds, spacing)
-    return Iterative(geometry, settings, parts, setting, solver, most, tolerance)
+    return Iterative(geometry, settings, parts, setting, solver, most, tolerance, slabs=cones)
 
 
 def make_cost(tools: Toolkit, options: Given, scans: Sequence[Scan]) -> Cost:
     settings = _with_defaults(options, scans)
-    return (PaperCost if settings["paper"] else OurCost).of(scans, settings, tools)
+    return (PaperCost if settings["paper"] else OurCost).of(scans, settings, tools.plane())
 
 
 def _with_defaults(options: Given, scans: Sequence[Scan]) -> Given:

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from ..core import cone
+from ..preprocess.gaps import fill_rows
 from ..projectors.protocol import Stacked
 from ..runtime.device import Array, to_host
 from ..solvers import FastSolver, Problem
 from . import tuning
-from .blocks import Work
+from .blocks import Block, Work
 from .costs import Cost
 from .penalties import Prior, Site, edges
 from .toolkit import Toolkit
@@ -35,7 +37,7 @@ class Setting:
 def pose(
     setting: Setting, tools: Toolkit, work: Work, watch: Watch, support: np.ndarray | None = None
 ) -> tuple[Problem, Array, Callable[[Array], np.ndarray]]:
-    """The problem, its starting image, and the function that takes an image back.
+    """The problem, its starting image, and the function that takes back the kept slices.
 
     One slice is a 2D unknown, and more are a 3D one. Pixels where `support` is 0 are held at 0.
     """
@@ -43,13 +45,13 @@ def pose(
     unit, margin = cost.scale / 1000, cost.margin
     length = unit * geometry.pixel  # one unit's line integral in one pixel
     window: Any = ..., *(slice(margin, margin + n) for n in geometry.size)
-    tools = tools.widened(margin)
+    tools = tools.widened(margin).cropped(work.block)
     operator = tools.operator(setting.exact, watch.poll)
-    operator = operator if count == 1 else Stacked(operator, count)
+    operator = operator if count == 1 or geometry.is_cone else Stacked(operator, count)
 
     integrals, weights = _data(cost, tools, work, tuning.WEIGHT * length**2)
     start = _start(cost, tools, work, integrals, weights, window) / np.float32(unit)
-    inside = True if support is None else np.pad(support != 0, margin)
+    inside = True if support is None else _widened(support != 0, work.block, margin)
     bounds = [np.where(inside, np.float32(bound / unit), 0) for bound in setting.bounds]
     start = np.clip(start, *bounds).reshape(operator.size)
     data = (integrals / np.float32(length)).reshape(operator.shape), weights.reshape(operator.shape)
@@ -67,9 +69,20 @@ def pose(
 
     def attenuation(image: Array) -> np.ndarray:
         with tools.device.use():
-            return to_host(image)[window] * np.float32(unit)
+            values = to_host(image)[window]
+        if geometry.is_cone:  # what no ray crosses is only the penalty's guess
+            nothing = np.float32(np.clip(0, *setting.bounds) / unit)
+            values = np.where(cone.crossed(tools.geometry)[window], values, nothing)
+        return (values if count == 1 else values[work.block.inner]) * np.float32(unit)
 
     return problem, start, attenuation
+
+
+def _widened(mask: np.ndarray, block: Block, margin: int) -> np.ndarray:
+    """A mask of an image or a volume, for the unknown. Its end slices stand for those past them."""
+    if mask.ndim == 3:
+        mask = mask[np.clip(block.solved, 0, len(mask) - 1)]
+    return np.pad(mask, [(0, 0)] * (mask.ndim - 2) + [(margin, margin)] * 2)
 
 
 def _data(cost: Cost, tools: Toolkit, work: Work, unit: float) -> tuple[np.ndarray, np.ndarray]:
@@ -81,10 +94,7 @@ def _data(cost: Cost, tools: Toolkit, work: Work, unit: float) -> tuple[np.ndarr
         weights[row] = unit * trust
 
     tools.workers.map(weigh, range(len(work.scans)))
-    if not (known := weights.any((1, 2))).all():  # a lost row must not spoil its neighbours' start
-        for row in np.flatnonzero(~known) if known.any() else ():
-            distance = np.where(known, np.abs(np.arange(len(weights)) - row), np.inf)
-            integrals[row] = integrals[distance == distance.min()].mean(0)
+    fill_rows(integrals, weights.any((1, 2)))  # a lost row must not spoil its neighbours' start
     return integrals, weights
 
 
@@ -97,12 +107,15 @@ def _start(
     window: Any,
 ) -> np.ndarray:
     """A smooth FBP, wherever no starting image is given."""
-    start = np.zeros((len(work.block.solved), *tools.geometry.size), np.float32)
     cutoff = cost.start_cutoff(work.scans[0].geometry, integrals, weights)
+    if at_once := tools.geometry.is_cone:
+        start = tools.inverse(integrals, cutoff)
+    else:
+        start = np.zeros((len(work.block.solved), *tools.geometry.size), np.float32)
 
     def fill(index: int) -> None:
         given = work.init[index] if work.init else None
-        if given is None or cost.margin:
+        if not at_once and (given is None or cost.margin):
             start[index] = tools.inverse(integrals[index], cutoff)
         if given is not None:
             start[index][window] = given

@@ -8,18 +8,20 @@ from typing import Any, Unpack
 import numpy as np
 
 from .. import checks
+from ..core import cone
 from ..core.geometry import Geometry
 from ..core.options import DEFAULTS, SET_UP, Given, Options, checked, spelled_out
 from ..core.result import Reconstruction
 from ..core.scan import Scan
 from ..errors import InputError
 from ..projectors import as_linear_operator
+from ..runtime import memory
 from .execute import gather
 from .penalties import Learned
 from .plan import Iterative, make_cost, make_plan
 from .run import Run
 from .source import Source
-from .stacks import InMemory, Slices, sample
+from .stacks import InMemory, Slices, height, sample
 from .toolkit import Toolkit
 from .watch import Callback, Watch
 
@@ -86,15 +88,18 @@ class Reconstructor:
     ) -> Run:
         """A run to step by hand. Pixels where `support` is zero are held at zero."""
         given = self._given([scan], options)
-        if scan.slices > 1:
-            raise InputError(f"expected one slice, got a stack of {scan.slices}")
+        count, grid = height(stack := InMemory(scan)), cone.grid(self.geometry)
+        if count > 1 and not self.geometry.is_cone:
+            raise InputError(f"expected one slice, got a stack of {count}")
         if support is not None:
-            support = checks.image("support", support, self.geometry.size)
+            support = checks.image("support", support, grid)
             given = {"margin": 0} | given
-        source = Source(stack := InMemory(scan), range(1), None if init is None else [init])
-        if not isinstance(plan := make_plan(self._tools, given, stack, {0: scan}), Iterative):
+        source = Source(stack, range(count), _starts(init, count, self.geometry))
+        if not isinstance(plan := make_plan(self._tools, given, stack, sample(stack)), Iterative):
             raise InputError("method: fbp has no steps; call the Reconstructor instead")
-        return plan.start(self._tools, source.whole(plan.blocks[0]), Watch(), support)
+        block = plan.blocks[0] if plan.slabs is None else plan.slabs.block(range(count))
+        plan.check([block], memory.capacity(), "this machine")
+        return plan.start(self._tools, source.whole(block), Watch(), support)
 
     @spelled_out
     def calibrate(self, scans: Sequence[Scan], **options: Unpack[Options]) -> dict[str, Any]:
@@ -105,7 +110,7 @@ class Reconstructor:
 
     def project(self, image: Any) -> np.ndarray:
         """The line integrals of an image."""
-        return self._tools.project(checks.image("image", image, self.geometry.size))
+        return self._tools.project(checks.image("image", image, cone.grid(self.geometry)))
 
     def linear_operator(self) -> Any:
         """The system matrix as SciPy's `LinearOperator`, on flattened arrays."""
@@ -142,11 +147,16 @@ def reconstruct_part(
 
 
 def _whole(tools: Toolkit, options: Given, scan: Scan, init: Any, watch: Watch) -> Reconstruction:
-    if init is not None and scan.slices == 1:
-        init = [init]
-    elif init is not None and np.shape(init) != (shape := (scan.slices, *scan.geometry.size)):
+    count = height(stack := InMemory(scan))
+    starts = _starts(init, count, scan.geometry)
+    return reconstruct_part(tools, options, stack, range(count), starts, watch)
+
+
+def _starts(init: Any, count: int, geometry: Geometry) -> Any:
+    """A starting image for each slice, or None."""
+    if init is not None and count > 1 and np.shape(init) != (shape := (count, *geometry.size)):
         raise InputError(f"init: expected a stack of shape {shape}, got {np.shape(init)}")
-    return reconstruct_part(tools, options, InMemory(scan), range(scan.slices), init, watch)
+    return [init] if init is not None and count == 1 else init
 
 
 def _geometry_of(scan: Any) -> Geometry:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..core import cone
 from ..core.geometry import Geometry
 from ..core.scan import WATER, Scan
 from ..errors import InputError, MarsWarning
@@ -39,15 +40,13 @@ def simulate(
         geometry: or the name of a preset, which takes its grid from `image` and `pixel` (mm).
     """
     image = checks.array("image", image)
-    cone = isinstance(geometry, Geometry) and geometry.is_cone
-    if image.ndim != 2 and not cone:
+    if image.ndim != 2 and not (isinstance(geometry, Geometry) and geometry.is_cone):
         raise InputError(f"image: expected a 2D array, got shape {image.shape}")
     if not isinstance(geometry, Geometry):
         geometry = preset(checks.choice("geometry", geometry, SCANNERS), image.shape, pixel)
     if pixel is not None and not np.isclose(checks.number("pixel", pixel), geometry.pixel):
         raise InputError(f"pixel: expected the geometry's {geometry.pixel:g} or none, got {pixel}")
-    grid: Any = (geometry.slices, *geometry.size) if cone else geometry.size
-    image = checks.image("image", image, grid)
+    image = checks.image("image", image, cone.grid(geometry))
     if image.min() < -WATER and -image.min() > image.max() / 30:
         raise InputError(
             f"image: expected attenuation, got values down to {image.min():g}, which look like HU; "

@@ -1,5 +1,6 @@
 """The input of each block: its rows of the stack, and its starting images."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from .. import checks
 from ..core.scan import Scan
-from ..errors import InputError
+from ..errors import InputError, MarsWarning
 from .blocks import Block, Work
 from .stacks import Slices
 
@@ -38,6 +39,8 @@ class Source:
             except InputError as error:
                 errors[row], scan = error, Scan(geometry, np.full(geometry.shape, np.nan, "f4"))
             scans.append(scan)
+        if geometry.is_cone:
+            errors = _of_slices(block, errors)
         for index in block.solved:
             try:
                 starts.append(self._start(index))
@@ -58,3 +61,14 @@ class Source:
         if self._init is None or index not in self.chosen:
             return None
         return checks.image("init", self._init[self.chosen.index(index)], self.stack.geometry.size)
+
+
+def _of_slices(block: Block, errors: dict[int, InputError]) -> dict[int, InputError]:
+    """Many rows of a cone see each slice, so its slices are bad only if all the rows are."""
+    if len(errors) == len(block.rows):
+        return dict.fromkeys(block.kept, errors[block.rows[0]])
+    if errors:
+        cause = str(errors[min(errors)]).removeprefix(f"slice {min(errors)}: ")
+        rows = ", ".join(map(str, list(errors)[:20])) + ", ..." * (len(errors) > 20)
+        warnings.warn(f"no weight is given to detector rows {rows}: {cause}", MarsWarning, 2)
+    return {}

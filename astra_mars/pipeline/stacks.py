@@ -27,6 +27,7 @@ class InMemory:
     """A whole `Scan` as `Slices`."""
 
     def __init__(self, scan: Scan) -> None:
+        scan.check_whole()
         self._scan, self.geometry = scan, scan.geometry
 
     def __len__(self) -> int:
@@ -34,6 +35,11 @@ class InMemory:
 
     def __getitem__(self, index: int) -> Scan:
         return self._scan.slice(index)
+
+
+def height(stack: Slices) -> int:
+    """The slices that a stack gives: one a row, unless it is a cone beam."""
+    return stack.geometry.slices if stack.geometry.is_cone else len(stack)
 
 
 def sample(stack: Slices) -> dict[int, Scan]:

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from ..core import cone
 from ..core.geometry import Geometry
 from ..core.options import DEFAULTS, SET_UP, Given
 from ..errors import InputError, MarsWarning
 from ..projectors import make_operator
 from ..projectors.choice import BACKENDS, SetUp, choose
+from ..projectors.cone.fdk import FDK
 from ..projectors.fbp import FBP
 from ..projectors.inverse import RoughInverse
 from ..projectors.protocol import MatrixOperator
 from ..runtime.device import Device, to_host
 from ..runtime.threads import Workers
+from .blocks import Block
 
 
 class Toolkit:
@@ -43,6 +46,8 @@ class Toolkit:
         self._names: dict[bool, str] = {}
         self._operators: dict[str, Any] = {}
         self._wider: Toolkit | None = None
+        if self.is_own and geometry.is_cone:
+            raise InputError("operator: your own is one slice's, so it cannot serve a cone beam")
         if self.is_own:
             own = MatrixOperator(given, geometry.size, geometry.shape, 1 / geometry.pixel)
             self._names, self._operators = {False: "own", True: "own"}, {"own": own}
@@ -53,11 +58,11 @@ class Toolkit:
         return self._wanted == "own"
 
     @functools.cached_property
-    def fbp(self) -> FBP:
-        return FBP(self.geometry, self.workers)
+    def fbp(self) -> Any:
+        return (FDK if self.geometry.is_cone else FBP)(self.geometry, self.workers)
 
     @functools.cached_property
-    def inverse(self) -> FBP:
+    def inverse(self) -> Any:
         """What makes starting images: FBP, unless a user's operator is of another geometry."""
         if self.is_own:
             return RoughInverse(self.geometry, self.workers, self.operator())
@@ -106,6 +111,19 @@ class Toolkit:
         if wider is None or wider.geometry.size != geometry.size:
             wider = self._wider = Toolkit(geometry, self.options, self.workers)
         return wider
+
+    def cropped(self, block: Block) -> "Toolkit":
+        """For a cone beam, the toolkit of a block's rows and slices. Others serve every block."""
+        if not self.geometry.is_cone:
+            return self
+        part = cone.cropped(self.geometry, block.rows, block.solved)
+        return Toolkit(part, self.options, self.workers)
+
+    def plane(self) -> "Toolkit":
+        """For a cone beam, a toolkit that takes each row for a fan beam."""
+        if not self.geometry.is_cone:
+            return self
+        return Toolkit(self.geometry.plane(), {"device": "cpu"}, self.workers)
 
     def project(self, image: np.ndarray) -> np.ndarray:
         """The line integrals of an image. One projection is not worth building a matrix for."""

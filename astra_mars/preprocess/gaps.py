@@ -1,5 +1,7 @@
 """Stand-ins for readings that have no weight, for the methods that cannot leave one out."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -14,3 +16,10 @@ def filled(sinogram: np.ndarray, known: np.ndarray) -> np.ndarray:
         for column in result.T:
             column[lost] = np.interp(lost, good, column[good])
     return result
+
+
+def fill_rows(rows: np.ndarray, known: Any) -> None:
+    """Give each detector row that is not `known` the values of the nearest that are, in place."""
+    for row in np.flatnonzero(~known) if known.any() else ():
+        distance = np.where(known, np.abs(np.arange(len(rows)) - row), np.inf)
+        rows[row] = rows[distance == distance.min()].mean(0)

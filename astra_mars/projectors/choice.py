@@ -10,6 +10,8 @@ from ..core.options import DEFAULTS
 from ..errors import InputError
 from ..runtime.device import Device
 from ..runtime.threads import Workers
+from .cone.cpu import ConeOperator
+from .cone.cuda import CudaConeOperator
 from .cuda import CudaOperator
 from .direct import DirectOperator
 from .fourier import FourierOperator
@@ -46,9 +48,12 @@ class Backend(NamedTuple):
     refusal: Callable[[Geometry, SetUp], str | None]  # why it cannot take this scan
     seconds: Callable[[Geometry], float]  # about, for a forward and a back projection on one core
     build: Callable[[Geometry, SetUp], Operator]
+    cones: tuple[bool, ...] = (False,)  # the values of `is_cone` that it takes
 
 
 def _cuda(geometry: Geometry, set_up: SetUp) -> Operator:
+    if geometry.is_cone:
+        return CudaConeOperator(geometry, set_up.device)
     rays = set_up.traced(geometry)
     return _stretched(CudaOperator(rays, set_up.device), rays, set_up.device)
 
@@ -86,7 +91,11 @@ def _no_orbit(geometry: Geometry, set_up: SetUp) -> str | None:
 
 
 def _weights(geometry: Geometry) -> float:
-    return geometry.views * Rays(geometry).entries()
+    return geometry.rows * geometry.views * Rays(geometry.plane()).entries()
+
+
+def _footprint_seconds(geometry: Geometry) -> float:
+    return math.prod(geometry.size) * geometry.views * (2.5e-8 + 7e-10 * geometry.rows)
 
 
 def _fourier_seconds(geometry: Geometry) -> float:
@@ -96,7 +105,10 @@ def _fourier_seconds(geometry: Geometry) -> float:
 
 
 BACKENDS = {
-    "cuda": Backend(_no_card, lambda geometry: 1e-11 * _weights(geometry), _cuda),
+    "cuda": Backend(_no_card, lambda geometry: 1e-11 * _weights(geometry), _cuda, (False, True)),
+    "footprint": Backend(
+        lambda *_: None, _footprint_seconds, lambda g, s: ConeOperator(g, s.workers), (True,)
+    ),
     "matrix": Backend(_no_matrix, lambda geometry: 3e-10 * _weights(geometry), _matrix),
     "fourier": Backend(_no_orbit, _fourier_seconds, lambda g, s: FourierOperator(g, s.workers)),
     "astra": Backend(lambda *_: None, lambda geometry: 1.5e-8 * _weights(geometry), _direct),
@@ -105,13 +117,20 @@ BACKENDS = {
 
 def choose(geometry: Geometry, set_up: SetUp, wanted: str | None = None) -> str:
     """The name of the fastest back end that takes this scan. The cache has no say in it."""
+    names = [name for name, backend in BACKENDS.items() if geometry.is_cone in backend.cones]
+    if geometry.is_cone and (set_up.rays or set_up.kernel not in (None, DEFAULTS["kernel"])):
+        raise InputError("kernel and rays shape ASTRA's 2D projectors; leave them out for a cone")
     if wanted is not None:
+        if wanted not in names:
+            raise InputError(
+                f"operator: expected one of {', '.join(names)} for a {geometry.beam} beam, "
+                f"got {wanted}; leave it out"
+            )
         if cause := BACKENDS[wanted].refusal(geometry, set_up):
             raise InputError(f"operator: {wanted} {cause}; change that, or use astra")
         return wanted
-    names = list(BACKENDS)
     if set_up.exact or set_up.kernel or set_up.rays:
-        names.remove("fourier")
+        names = [name for name in names if name != "fourier"]
     elif not geometry.is_fan:  # building the matrix takes longer than all of a run's transforms
         names.insert(1, names.pop(names.index("fourier")))
     return next(name for name in names if not BACKENDS[name].refusal(geometry, set_up))

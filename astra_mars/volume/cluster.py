@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import itertools
 import logging
+import math
 import secrets
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -60,6 +61,12 @@ def connect(client: Any) -> Iterator[Any]:
         ) from None
     with own:
         yield own
+
+
+def most_memory(client: Any) -> float:
+    """Bytes on the largest worker; infinite while there is none, or if one has no limit."""
+    workers = client.scheduler_info()["workers"].values()
+    return max((worker.get("memory_limit") or math.inf for worker in workers), default=math.inf)
 
 
 class Cluster:

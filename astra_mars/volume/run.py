@@ -20,11 +20,12 @@ from ..pipeline import execute
 from ..pipeline.execute import Outcome
 from ..pipeline.plan import make_plan
 from ..pipeline.source import Source
+from ..pipeline.stacks import height
 from ..pipeline.toolkit import Toolkit
 from ..pipeline.watch import Watch
 from ..runtime.files import PathLike
 from .checkpoint import Checkpoint, claim
-from .cluster import Cluster, connect
+from .cluster import Cluster, connect, most_memory
 from .job import Job
 from .publishing import BadSlices, publish
 from .source import choose, open_stack, split_options
@@ -53,7 +54,7 @@ def reconstruct_volume(
     """Reconstruct a stack into a file, block by block. The same call resumes an interrupted one.
 
     Args:
-        scan: a file, a `Scan`, or ASTRA's `(proj_geom, vol_geom, sinogram)` for `parallel3d`.
+        scan: a file, a `Scan`, or ASTRA's `(proj_geom, vol_geom, sinogram)` in 3D.
         output: as for `save_image`, like `spacing` and `window`. It appears only when whole.
         slices: which to take; all by default. One number gives a 2D image.
         client: a `dask.distributed.Client`, or a scheduler's address.
@@ -90,7 +91,7 @@ def write_volume(
         geometry, inputs = stack.geometry, list(getattr(stack, "files", ()))
         if isinstance(model := options.get("model"), str) and model.lower() not in PRETRAINED:
             inputs.append(model)
-        source = Source(stack, chosen := choose(slices, len(stack)), init)
+        source = Source(stack, chosen := choose(slices, height(stack)), init)
         stacked = slices is None or isinstance(slices, slice | range)
         shape = (len(chosen),) * stacked + geometry.size
         output = check_image_output(output, shape, inputs, space=False)
@@ -137,6 +138,7 @@ def _outcomes(job: Job, options: Given, client: Any) -> Generator[Outcome, None,
     works = job.works(blocks := plan.covering(job.left))
     # Set-up comes before the first report, so that it does not count towards the time left.
     if client is not None and blocks:
+        plan.check(blocks, most_memory(client), "the largest worker")
         return Cluster(client, plan, options).outcomes(works)
     if blocks:
         execute.prepare(plan, tools, blocks, Watch())

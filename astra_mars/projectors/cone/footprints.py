@@ -20,7 +20,6 @@ from ...core.geometry import Geometry
 
 _SHIFT = 0.2  # of a slice or a row: the most that rounding the depth moves a shadow
 _THICKEST = 8.0  # sheet
-_NEAREST = 0.1  # of the way to the axis; a voxel nearer the source than this casts no shadow
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Sheets:
         fine = max(g.spacing, g.row_pitch / g.magnification)
         thickness = min(2 * _SHIFT * fine / steepest, _THICKEST)
         # An irrational front keeps whole rows of voxels off the borders, where rounding decides.
-        front = max(near - cone.radius(g), _NEAREST * near) - math.pi / 100
+        front = max(near - cone.radius(g), cone.NEAREST * near) - math.pi / 100
         return cls(front, thickness, math.ceil((near + cone.radius(g) + 1 - front) / thickness))
 
 
