@@ -58,6 +58,23 @@ def test_the_scan_its_flats_and_its_darks_are_picked_out(tmp_path, caplog, scan,
     assert "(40), flats" in caplog.text and "skipped" in caplog.text
 
 
+def test_earlier_outputs_are_not_taken_for_the_scan(tmp_path):
+    write(tmp_path, "frames/a{i}.tif", FRAMES)
+    for name in ("volume.tif", "v.h5.checkpoint/{i}.tif", "out/volume.tif"):
+        write(tmp_path, name, np.ones((2, 300, 300)))
+    with open_scan(tmp_path, angles=DEGREES) as stack:
+        np.testing.assert_array_equal(stack[0].counts, FRAMES[:, 0])
+        assert tmp_path / "out" / "volume.tif" not in stack.files
+
+
+@pytest.mark.parametrize("names", [["only"], ["a", "b", "c"], ["x1.9", "x1.10", "x1.1"]])
+def test_other_names_go_in_natural_order(tmp_path, names):
+    for index, name in enumerate(sorted(names, key=lambda name: (len(name), name))):
+        tifffile.imwrite(tmp_path / f"{name}.tif", FRAMES[:, index])
+    expected = FRAMES[:, : len(names)].transpose(1, 0, 2).squeeze()
+    np.testing.assert_array_equal(am.load_scan(tmp_path, angles=DEGREES).counts, expected)
+
+
 def test_a_folder_that_leaves_a_doubt_is_refused(tmp_path):
     write(tmp_path, "flat_{i}.tif", FLATS)
     write(tmp_path, "dark_{i}.tif", DARKS)

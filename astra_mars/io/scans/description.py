@@ -1,5 +1,6 @@
 """What lab scanners share: a text file of `key=value` lines, beside one TIFF for each view."""
 
+import collections
 import logging
 import re
 from collections.abc import Iterable
@@ -20,6 +21,7 @@ from .recording import Recording, Source
 
 log = logging.getLogger(__name__)
 
+_SERIES = 16  # files that are numbered alike
 _UPRIGHT = 1.0  # degrees; a smaller tilt of the axis is a flaw of alignment, and no design
 
 
@@ -108,9 +110,11 @@ def find_description(source: Source, suffixes: tuple[str, ...], mark: str) -> De
 
 
 def numbered(folder: Path, prefixes: Iterable[str], digits: str = "+") -> dict[int, Path]:
-    """By their number, the TIFFs that start with the first of the prefixes that any has."""
+    """By their number, the TIFFs of the first prefix that any has, or else the only series."""
     files = listing(folder) if folder.is_dir() else []
-    for prefix in prefixes:
+    starts = collections.Counter(re.sub(r"(?i)[0-9]+\.tiff?$", "", file.name) for file in files)
+    renamed = [start for start, count in starts.items() if count >= _SERIES]
+    for prefix in (*prefixes, *renamed * (len(renamed) == 1)):
         name = re.compile(rf"{re.escape(prefix)}([0-9]{digits})\.tiff?", re.IGNORECASE)
         if found := {int(match[1]): f for f in files if (match := name.fullmatch(f.name))}:
             return dict(sorted(found.items()))
@@ -143,7 +147,7 @@ def cone_recording(
     elif (frames := open_frames([files[number] for number in wanted])).shape != shape:
         found.refusal = (
             f"expected projections of shape {shape[1:]}, got {frames.shape[1:]}; use the files as "
-            "the scanner wrote them, with --bin to make them smaller"
+            "the scanner wrote them, with --bin to make them smaller, or move this file away"
         )
     else:
         found.data = frames

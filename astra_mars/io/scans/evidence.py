@@ -92,7 +92,8 @@ class Evidence:
         # Each half of the views gives an axis of its own, with other noise.
         again = [axis for start in (0, 1) for axis in self._find(slice(start, None, 2), 1)]
         doubt = np.ptp([*self._axes, *again]) if again else 0.05 * self.geometry.channels
-        return bool(abs(self.axis - axis) > slack + 2 * doubt)
+        # A half turn has only its two ends to compare, so the halves share much of their error.
+        return bool(abs(self.axis - axis) > slack + (4 if here is None else 2) * doubt)
 
     def turns_backwards(self, axis: float | None) -> bool:
         """Whether opposite rays agree far better with the angles negated."""

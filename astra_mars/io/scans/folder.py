@@ -16,7 +16,10 @@ from .series import LAYOUTS, ROLES, Series, choose, files_of, group, meaning
 
 log = logging.getLogger(__name__)
 
-_RESULTS = r"recs?|recon(s|structed|structions?)?|results?|output|previews?|thumb(s|nails?)?"
+_RESULTS = (
+    r"recs?|recon(s|structed|structions?)?|results?|output|previews?|thumb(s|nails?)?"
+    r"|checkpoint|zarr"
+)
 _ANGLE_FILE = re.compile(r".*(angle|theta).*\.(txt|csv|tsv|dat)|.*\.(raw)?tlt", re.IGNORECASE)
 
 
@@ -29,7 +32,7 @@ def read(source: Source) -> Recording | None:
     scan = choose(path, series, source.key)
     numbering = names.Numbering(scan[0].files) if len(scan) == 1 else None
     files = numbering.files if numbering else sorted(files_of(scan), key=natural_key)
-    found = Recording(f"folder of {len(files)} files", open_frames(files), files=files_of(series))
+    found = Recording(f"folder of {len(files)} files", open_frames(files))
     found.layout = meaning(scan[0].name, LAYOUTS)
     took = [str(scan[0]) if numbering else f"{len(files)} files"]
     left = [some for some in series if some not in scan]
@@ -40,6 +43,7 @@ def read(source: Source) -> Recording | None:
                 found.layout = found.layout or "projections"
             took.append(f"{role}s {' and '.join(map(str, fitting))}")
             left = [some for some in left if some not in fitting]
+    found.files += files_of([some for some in series if some not in left or "/" not in some.name])
     tables = [file for file in visible if _ANGLE_FILE.fullmatch(file.name)]
     if numbering:
         _check_counter(numbering)
@@ -50,7 +54,10 @@ def read(source: Source) -> Recording | None:
     if len(tables) == 1 and "angles" not in found.values:
         found.values["angles"] = tables[0]
         found.files.append(tables[0])
-    rest = [*map(str, left), *(f.name for f in sorted(set(visible) - set(found.files)))]
+    rest = [
+        *map(str, left),
+        *(f.name for f in sorted(set(visible) - {*found.files, *files_of(left)})),
+    ]
     if rest or len(took) > 1 or files[0].parent != path:
         skipped = ", ".join(rest[:6]) + ", ..." * (len(rest) > 6)
         log.info("%s: took %s; skipped %s", path, ", ".join(took), skipped or "nothing")

@@ -30,7 +30,7 @@ class Numbering:
 
     Attributes:
         counter: each file's place in a run of whole numbers, if the names hold one.
-        labels: the other numbers that change from name to name.
+        labels: the numbers that change from name to name, and so may be angles; no plain counter.
         angles: the first of those that is plainly an angle in degrees.
     """
 
@@ -53,7 +53,7 @@ class Numbering:
             order = np.argsort(values[keys[0]])
         self.files = [files[i] for i in order.tolist()]
         self.counter = None if counter is None else values[counter][order]
-        self.labels = [values[i][order] for i in others]
+        self.labels = [values[i][order] for i in changing if i in others or i in named]
         self.angles = values[angles[0]][order] if angles else None
 
 

@@ -77,10 +77,11 @@ def choose(path: Path, series: list[Series], key: str | None) -> list[Series]:
     series = sorted(series, key=lambda some: -some.size)
     plain = [some for some in series if not some.role or _misnamed(some, series)]
     top = [some for some in plain if "/" not in some.name]
-    numbered = [some for some in top if len(some.files) > 1]
-    named = [some for some in plain if len(some.files) > 1 and meaning(some.name, LAYOUTS)]
-    best, *rivals = numbered or (named if len(named) == 1 else plain) or series
-    if best in top and len(numbered) < 2 and 2 * len(best.files) <= len(files_of(top)):
+    numbered = [some for some in plain if len(some.files) > 1]
+    here = [some for some in numbered if some in top]
+    named = [some for some in numbered if meaning(some.name, LAYOUTS)]
+    best, *rivals = here or (named if len(named) == 1 else numbered) or plain or series
+    if len(here) < 2 and 2 * len(best.files) <= len(files_of(top)):
         return top
     rivals = [some for some in rivals if len(some.files) > 1 or not plain]
     if rivals and (not plain or best.size < _LEAD * rivals[0].size):
