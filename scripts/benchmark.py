@@ -8,9 +8,11 @@ Each part writes PART.md and PART.json as soon as it is done:
     commands  the whole command on each scan in paper/ and simulated/
     peers     ASTRA's SIRT and CGLS, svmbir if it is installed, and our methods
     kernels   the two hot kernels against the machine's limits, and a profile by stage
-    scaling   the cost by image size, by depth and by cores
+    scaling   the cost by depth and by cores
+    wide      scans of 1024 to 4096 pixels, beside svmbir
+    stacks    the stacks in volumes/, in 3D and 2D, beside svmbir
     learning  the time to learn MARS5 from paper/training
-    volume    stacks of slices, here and on a cluster
+    volume    growth with the height, resuming, and a cluster
 
 `--quick` takes only the smallest scan, at half its resolution, and cuts every long run short.
 """
@@ -20,7 +22,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from bench import commands, kernels, learning, peers, scaling, volume
+from bench import commands, kernels, learning, peers, scaling, stacks, volume, wide
 from bench.study import Study
 from common import measuring_parser, run_script, say
 
@@ -29,6 +31,8 @@ PARTS = {
     "peers": peers.report,
     "kernels": kernels.report,
     "scaling": scaling.report,
+    "wide": wide.report,
+    "stacks": stacks.report,
     "learning": learning.report,
     "volume": volume.report,
 }

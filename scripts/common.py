@@ -68,6 +68,12 @@ def _shrink(image: np.ndarray) -> np.ndarray:
     return blocks.mean((1, 3))
 
 
+def percent_error(image: np.ndarray, truth: np.ndarray) -> float:
+    """The RMS error, in per cent of the truth's 99th percentile."""
+    truth = truth.astype(float)
+    return float(100 * np.sqrt(np.mean((image - truth) ** 2)) / np.percentile(truth, 99))
+
+
 def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
     """The time of the quickest of some runs."""
 
@@ -101,7 +107,12 @@ def stock_projector(geometry: am.Geometry) -> Any:
 
 
 def astra_pair_seconds(geometry: am.Geometry, repeats: int = 3) -> float:
-    """The unit of time: one forward and one back projection by the stock projector."""
+    """The unit of time: one forward and one back projection by the stock projector.
+
+    It is timed on about a hundred of the views, and scaled to all.
+    """
+    views, step = geometry.views, max(1, geometry.views // 100)
+    geometry = geometry.replace(angles=geometry.angles[::step])
     image, back = np.ones((2, *geometry.size), np.float32)
     sinogram = np.empty(geometry.shape, np.float32)
 
@@ -110,7 +121,7 @@ def astra_pair_seconds(geometry: am.Geometry, repeats: int = 3) -> float:
         astra.projector.direct_BP(projector, sinogram, out=back)
 
     with stock_projector(geometry) as projector:
-        return best_seconds(pair, repeats)
+        return best_seconds(pair, repeats) * views / geometry.views
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -6,7 +6,7 @@ import json
 import benchmark
 import numpy as np
 import pytest
-from bench import apart, commands, methods, peers, scaling, volume
+from bench import apart, commands, methods, peers, volume, wide
 from bench.study import Study, _halved
 from common import Case, best_in_turn, run_script
 from phantoms import WATER, disc_image, noisy_scan, scanner, training_image, turn
@@ -26,7 +26,7 @@ def data_folder(root, beam="fan-flat"):
 
 
 def test_a_quick_run_writes_each_part(tmp_path, monkeypatch):
-    monkeypatch.setattr(scaling, "QUICK_SIDES", [64])
+    monkeypatch.setattr(wide, "QUICK_SCANS", [(64, "parallel")])
     monkeypatch.setattr(peers, "OURS", {"mars": "our default"})
     caches = []
 
@@ -35,7 +35,7 @@ def test_a_quick_run_writes_each_part(tmp_path, monkeypatch):
         return apart.run_python(*arguments)
 
     monkeypatch.setattr(commands, "run_python", run_python)
-    parts, out = ["commands", "peers", "kernels", "scaling", "learning"], tmp_path / "out"
+    parts, out = ["commands", "peers", "kernels", "scaling", "wide", "learning"], tmp_path / "out"
     benchmark.main(
         ["--data", str(data_folder(tmp_path)), "-o", str(out), "--quick", "--parts", *parts]
     )
@@ -50,7 +50,8 @@ def test_a_quick_run_writes_each_part(tmp_path, monkeypatch):
     assert f"| {ours['rmse']:.1f} | {ours['ssim']:.3f} |" in (out / "peers.md").read_text()
     assert "code sweep" in {row["stage"] for row in reports["kernels"]["profile"]}
     assert reports["kernels"]["sweep_flops"] % (2 * 64**2 * 57**2) == 0
-    assert reports["scaling"]["sizes"][0]["operator"] == "matrix"
+    fbp, default, *_ = reports["wide"]["runs"]
+    assert default["percent"] < fbp["percent"] < 15
     assert reports["learning"]["iterations"] == 10
 
 
@@ -71,7 +72,9 @@ def test_a_slow_spell_does_not_change_a_ratio():
 @pytest.mark.parametrize("beam", ["parallel", "fan-flat"])
 def test_peers_get_the_scan_the_right_way_round(tmp_path, beam):
     study = Study(data_folder(tmp_path, beam), tmp_path, tmp_path, True, 60)
-    arrays = peers._plain_arrays(study, study.main)
+    arrays = peers.plain_arrays(
+        study, study.main.scan, study.main.image("truth"), study.main.reference["roi"]
+    )
     _, cut = apart.run_method(tmp_path, "astra_best", arrays=arrays, name="CGLS", stride=1, cap=0)
     assert cut["capped"] and cut["iterations"] == 1
     images = [

@@ -9,7 +9,6 @@ import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from common import best_seconds, say
@@ -21,12 +20,11 @@ from astra_mars.runtime.threads import Workers
 from .study import Row, Study, table
 
 STAGES = {  # by the start of a module's path in the package, and of a function's name
-    "operators/replay.py:forward": "forward projection",
-    "operators/replay.py:adjoint": "back projection",
-    "operators/direct.py": "ASTRA's projector",
-    "operators/__init__.py": "loading the matrix",
-    "operators/fbp.py": "FBP, for the scale and the start",
-    "regularizers/": "code sweep",
+    "projectors/matrix/replay.py:forward": "forward projection",
+    "projectors/matrix/replay.py:adjoint": "back projection",
+    "projectors/matrix/packing.py": "loading the matrix",
+    "projectors/fbp.py": "FBP, for the scale and the start",
+    "priors/": "code sweep",
     "solvers/preconditioner.py": "preconditioner",
     "solvers/": "the solver's arithmetic",
     "preprocess/": "checks, noise level and weights",
@@ -36,8 +34,8 @@ STAGES = {  # by the start of a module's path in the package, and of a function'
 def report(study: Study) -> None:
     case = study.main
     say(f"{case.name}: timing the kernels")
-    run = am.Reconstructor(case.scan.geometry, device="cpu").start(case.scan)
-    solver: Any = run._prepared()
+    run = am.Reconstructor(case.scan.geometry, operator="matrix").start(case.scan)
+    solver = run.solver
     image, problem = solver.run(3 if study.quick else 15), solver.problem
     model = am.load_model(run.result().settings["model"])
 
@@ -55,7 +53,7 @@ def report(study: Study) -> None:
     rows.append(timed("code sweep", lambda: problem.penalty.update(image)))
     lifted = image + 1  # so that no patch is skipped as air
     sweep = timed("code sweep, with no air to skip", lambda: problem.penalty.update(lifted))
-    stages = _profile(lambda: am.reconstruct(case.scan, device="cpu"))
+    stages = _profile(lambda: am.reconstruct(case.scan, operator="matrix"))
 
     # BLAS comes last, as its threads spin for a while afterwards.
     bandwidth, multiply = _bytes_a_second(), _flops_a_second()

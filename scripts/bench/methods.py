@@ -69,20 +69,22 @@ def svmbir_once(arrays: str, **options: Any) -> Outcome:
     if "distances" in given:
         first, (near, far) = np.pi / 2, map(float, given["distances"])
         options.update(geometry="fan-flat", dist_source_detector=far, magnification=far / near)
+    truth, rows = given["truth"], given["sinogram"].reshape(-1, *given["sinogram"].shape[-2:])
     start = time.perf_counter()
     volume = svmbir.recon(
-        given["sinogram"][:, None],
+        rows.swapaxes(0, 1),
         first - given["angles"],
-        num_rows=given["truth"].shape[0],
-        num_cols=given["truth"].shape[1],
+        num_rows=truth.shape[-2],
+        num_cols=truth.shape[-1],
+        center_offset=-float(given["offset"]),
         delta_channel=float(given["pitch"]),
         delta_pixel=float(given["pixel"]),
         # By default it leaves out the corners, which are scored and may hold some of the object.
-        roi_radius=float(given["pixel"] * np.hypot(*given["truth"].shape) / 2),
+        roi_radius=float(given["pixel"] * np.hypot(*truth.shape[-2:]) / 2),
         verbose=0,
         **options,
     )
-    return volume[0], {"seconds": time.perf_counter() - start}
+    return volume.reshape(truth.shape), {"seconds": time.perf_counter() - start}
 
 
 if __name__ == "__main__":

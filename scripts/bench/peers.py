@@ -29,7 +29,7 @@ def report(study: Study) -> None:
     version = importlib.util.find_spec("svmbir") and importlib.metadata.version("svmbir")
     scans, paragraphs = {}, []
     for case in map(_thinned, cases) if study.quick else cases:
-        arrays = _plain_arrays(study, case)
+        arrays = plain_arrays(study, case.scan, case.image("truth"), case.reference["roi"])
         rows = [*_ours(study, case), *_astra(study, case, arrays)]
         scans[case.name] = rows + (_svmbir(study, case, arrays) if version else [])
         paragraphs += [f"## {case.name}, {case.scan.geometry.views} views", table(scans[case.name])]
@@ -70,13 +70,12 @@ def _thinned(case: Case) -> Case:
     return dataclasses.replace(case, scan=scan)
 
 
-def _plain_arrays(study: Study, case: Case) -> Path:
+def plain_arrays(study: Study, scan: am.Scan, truth: np.ndarray, roi: Any = True) -> Path:
     """The scan for those who do not import this package."""
-    geometry, path = case.scan.geometry, study.scratch / "plain.npz"
-    arrays = {name: getattr(geometry, name) for name in ("angles", "pitch", "pixel")}
+    geometry, path = scan.geometry, study.scratch / "plain.npz"
+    arrays = {name: getattr(geometry, name) for name in ("angles", "pitch", "pixel", "offset")}
     arrays |= {"distances": geometry.distances} if geometry.is_fan else {}
-    arrays |= {"truth": case.image("truth"), "roi": case.reference["roi"]}
-    np.savez(path, sinogram=case.scan.line_integrals(), **arrays)
+    np.savez(path, sinogram=scan.line_integrals(), truth=truth, roi=roi, **arrays)
     return path
 
 

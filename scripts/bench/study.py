@@ -26,10 +26,9 @@ _COLUMNS = {  # the heading and the format of each figure that needs them
     "seconds": ("Seconds", ".3g"),
     "pairs": ("ASTRA pairs", ".3g"),
     "pair_seconds": ("One pair, s", ".3g"),
-    "setup_seconds": ("Set-up, s", ".3g"),
-    "iteration_seconds": ("One iteration, s", ".3g"),
     "peak_gib": ("Peak GiB", ".2f"),
     "rmse": ("RMSE, HU", ".1f"),
+    "percent": ("Error, %", ".2f"),
     "ssim": ("SSIM", ".3f"),
     "share": ("Share", ".0%"),
 }
@@ -56,7 +55,7 @@ class Study:
             self._files[small.name] = scratch / "halved.scan.npz"
             small.scan.save(self._files[small.name])
         self.main = self.cases[0]
-        self.pair_seconds = functools.cache(lambda g: astra_pair_seconds(g, 1 if quick else 2))
+        self.pair_seconds = functools.cache(lambda g: astra_pair_seconds(g, 1 if quick else 3))
         output.mkdir(parents=True, exist_ok=True)
 
     def path(self, name: str) -> Path:

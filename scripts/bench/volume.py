@@ -5,6 +5,7 @@ It simulates its own scans, and starts its own cluster on the loopback address.
 
 import contextlib
 import importlib.util
+import math
 import pickle
 import subprocess
 import sys
@@ -45,7 +46,7 @@ class Simulated:
         np.save(listed := path.with_suffix(".angles.npy"), angles)
         self._file = grid | {"angles": listed, "offset": 0, "layout": "sinograms"}
         self._file |= {"incident": INCIDENT, "electronic_sigma": 5}
-        self._options = options | {"device": "cpu"}
+        self._options = options | {"device": "cpu", "dimensions": 2}
 
     def open(self) -> Stack:
         return open_scan(self.path, **self._file)
@@ -56,11 +57,17 @@ class Simulated:
         am.reconstruct_volume(self.path, self.output, **self._file, **self._options, **options)
         return time.perf_counter() - start
 
-    def command(self) -> tuple[float, float]:
-        """The seconds and the peak memory of the whole command."""
+    def command(self, cap: float = math.inf) -> tuple[float, float]:
+        """The seconds and the peak memory of the whole command, which is killed at `cap`."""
         flags = [f"--{n.replace('_', '-')}={v}" for n, v in (self._file | self._options).items()]
         line = "-m", "astra_mars", "reconstruct", self.path, "-q", "-o", self.output
-        return run_python(*line, *flags)
+        return run_python(*line, *flags, cap=cap)
+
+    def share_after_a_kill(self, whole: float) -> float:
+        """The time to finish a run that was killed at 70 % of its `whole` time, over that time."""
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.command(0.7 * whole)
+        return self.command()[0] / whole
 
     def single_seconds(self) -> float:
         """The mean over the different slices, each by itself on a warm `Reconstructor`."""
@@ -107,6 +114,8 @@ def report(study: Study) -> None:
     resumed = np.load(short.output)
     short.run()
     figures["resumed_difference_hu"] = short.difference(resumed)
+    say("volumes: killing a run")
+    figures["finishing_a_killed_run"] = long.share_after_a_kill(seconds)
     if importlib.util.find_spec("distributed"):
         figures |= _on_a_cluster(long, local, study.scratch, 1 if study.quick else 3)
     rows = [{"figure": name.replace("_", " "), "value": value} for name, value in figures.items()]

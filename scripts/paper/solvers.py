@@ -7,7 +7,6 @@ from common import markdown_table, say, write_report
 from matplotlib.figure import Figure
 
 from astra_mars.core.result import Step
-from astra_mars.pipeline.watch import Watch
 
 from .study import QUICK_ITERATIONS, Study
 
@@ -59,11 +58,8 @@ def _trace(study: Study, solver: str, start: str, coded: bool) -> dict[str, list
 
     options = {"solver": solver, "init": study.start_image(start)}
     study.run(MODEL, iterations=1, **options)  # so that compiling is not timed
-    run = study.begin(MODEL, iterations=QUICK_ITERATIONS if study.quick else None, **options)
-    if coded and solver == "lalm":  # the fast solver codes its start anyway
-        inner = run._prepared()
-        inner.problem.penalty.update(inner.image)
-    run.finish(Watch(record))
+    count = QUICK_ITERATIONS if study.quick else None
+    study.run(MODEL, iterations=count, code_start=coded, callback=record, **options)
     return trace
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from common import Case, astra_pair_seconds, say
 
 import astra_mars as am
-from astra_mars.pipeline.run import Run
 
 from . import published
 
@@ -40,11 +39,6 @@ class Study:
         """One of the paper's methods, or "default" for what no options give."""
         own = {} if method == "default" else published.options(self.case.name, method)
         return self._server(self.case.scan, **own, **options)
-
-    def begin(self, model: str, **options: Any) -> Run:
-        """A run of one of the paper's models, before its first iteration."""
-        own = published.options(self.case.name, model)
-        return self._server.start(self.case.scan, **own, **options)
 
     def start_image(self, start: str) -> np.ndarray:
         return self.case.image("ep") if start == "authors" else self.result("ep").image
