@@ -95,6 +95,17 @@ def test_a_kernel_whose_source_changed_is_compiled_anew(tmp_path):
         assert kernel(names["scale"])(1) == gain
 
 
+def test_a_kernel_is_compiled_anew_if_a_helpers_helper_changed(tmp_path):
+    (package := tmp_path / "mine").mkdir()
+    head = "from astra_mars.runtime.jit import inlined, kernel\n"
+    (package / "a.py").write_text(f"{head}from .b import inner\nf = kernel(lambda: inner())")
+    (package / "b.py").write_text(f"{head}from . import c\ninner = inlined(lambda: c.GAIN)")
+    for gain in (2, 30):
+        (package / "c.py").write_text(f"GAIN = {gain}")
+        line = [sys.executable, "-c", "from mine.a import f; raise SystemExit(f())"]
+        assert subprocess.run(line, cwd=tmp_path).returncode == gain
+
+
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_damaged_cache_is_mended(folder, damage):
     first = project(GEOMETRY)
