@@ -22,7 +22,7 @@ def penalty_parts(seed, size, layers, patch, ramp, dtype):
     length = np.prod(np.resize(patch, max(2, np.size(patch))))
     transforms = [ortho_group.rvs(length, random_state=random) for _ in range(layers)]
     profile = random.uniform(0.5, 2, (layers, length))
-    recipe = Recipe(3.0, random.uniform(20, 90, layers), ramp, profile)
+    recipe = Recipe(3.0, random.uniform(20, 90, layers), ramp, profile, (profile - 0.5) / 3, 5.0, 1)
     maps = random.uniform(0.5, 2, (2, *patch_grid(size, patch))).astype(dtype)
     maps[0, ..., 1, :] = 0  # patches that do not count, which the kernel skips
     return am.Model(np.array(transforms), recipe.gamma, box=patch), recipe, *maps
@@ -48,17 +48,24 @@ def test_the_kernel_equals_its_plain_twin(seed, layers, shapes, ramp, width):
         # Rounding may put a rare coefficient on the other side of a hard threshold.
         error = np.quantile(np.abs(ours - gradient), 1.0 if ramp else 0.8)
         assert error < 2e-4 * np.abs(gradient).max()
+    if ramp and layers > 1:
+        codes = np.array(plain._codes[1:])[..., parts[2].ravel() > 0]
+        assert np.allclose(compiled.deeper_codes(), codes, atol=0.05)
 
 
-@given(st.floats(-200, 200), st.floats(1, 80), st.integers(1, 7), ramps)
-def test_shrinking_minimises_the_misfit_plus_the_price(value, threshold, m, ramp):
+@given(
+    st.floats(-200, 200), st.floats(1, 80), st.integers(1, 7), ramps, st.sampled_from([0.0, 0.2])
+)
+def test_shrinking_minimises_the_misfit_plus_the_price(value, threshold, m, ramp, tail):
     def cost(codes):
-        paid = price(codes, threshold, m, ramp) if ramp else threshold**2 * (codes != 0)
+        paid = (
+            price(codes, threshold, m, ramp, tail) if ramp or tail else threshold**2 * (codes != 0)
+        )
         return m * (value - codes) ** 2 + paid
 
-    best = shrink(np.array([value]), threshold / np.sqrt(m), ramp)
+    best = shrink(np.array([value]), threshold / np.sqrt(m), ramp, tail)
     assert cost(best)[0] <= cost(np.append(np.linspace(-220, 220, 20001), 0)).min() + 1e-6
-    if not ramp:
+    if not ramp and not tail:
         assert price(best, threshold, m, 0.0)[0] == pytest.approx(threshold**2 * (best[0] != 0))
 
 
@@ -140,4 +147,5 @@ def test_a_recipe_survives_the_model_file(tmp_path):
     am.Model(model.transforms, model.thresholds, recipe=recipe).save(tmp_path / "tuned.npz")
     read = am.load_model(tmp_path / "tuned.npz").recipe
     assert (read.beta, read.gamma, read.ramp) == (recipe.beta, recipe.gamma, recipe.ramp)
-    assert np.array_equal(read.profile, recipe.profile)
+    assert np.array_equal(read.profile, recipe.profile) and np.array_equal(read.tail, recipe.tail)
+    assert (read.edges, read.stride) == (5, 1)

@@ -23,6 +23,7 @@ MAX_LAYERS = 32
 MAX_PATCH = 16  # a side; a box holds no more pixels than the largest square
 PRETRAINED = ("st", "mars2", "mars3", "mars5", "mars7", "mars3-tuned", "mars-3d")
 _RECIPE_KEYS = "beta", "gamma", "ramp", "profile"
+_TUNED_KEYS = "tail", "edges", "stride"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +59,11 @@ class Model:
         if not error < 1e-3:
             raise InputError(f"transforms: expected orthogonal matrices, got an error of {error:g}")
         thresholds = checks.per_layer("thresholds", self.thresholds, shape[0])
-        if self.recipe and (got := self.recipe.profile.shape) not in (shape[:2], (shape[0], 1)):
-            raise InputError(f"profile: expected shape {shape[:2]}, got {got}")
+        for name in ("profile", "tail") if self.recipe else ():
+            if (got := getattr(self.recipe, name).shape) not in (shape[:2], (shape[0], 1)):
+                raise InputError(f"{name}: expected shape {shape[:2]}, got {got}")
+        if self.recipe:  # or some pixels would lie in no patch
+            checks.integer("stride", self.recipe.stride, 1, box[-2])
         checked = checks.array("thresholds", thresholds, float)
         checks.assign(self, transforms=transforms, thresholds=checked, box=box)
 
@@ -108,7 +112,8 @@ class Model:
             "record": json.dumps(self.record, default=str),
         }
         if self.recipe:
-            arrays |= {key: getattr(self.recipe, key) for key in _RECIPE_KEYS}
+            keys = _RECIPE_KEYS + (() if self.recipe.edges is None else _TUNED_KEYS)
+            arrays |= {key: getattr(self.recipe, key) for key in keys}
         if self.patch == self.box:
             arrays |= {"format_version": 2, "box": self.box}
         try:
@@ -163,7 +168,8 @@ def _read(path: PathLike) -> Model:
                 "upgrade astra-mars"
             )
         record = dict(json.loads(str(arrays["record"])))
-        parts = {key: arrays.get(key) for key in _RECIPE_KEYS}
+        keys = _RECIPE_KEYS + (_TUNED_KEYS if "edges" in arrays else ())
+        parts = {key: arrays.get(key) for key in keys}
         recipe = Recipe(**parts) if "beta" in arrays else None  # type: ignore[arg-type]
         if version > 1 and "box" not in arrays:
             raise InputError("expected box in a model of format 2, got none; it is damaged")

@@ -5,7 +5,8 @@ With transforms O_l, codes Z_l and residuals R_{l+1} = O_l R_l - Z_l, the cost i
     sum_l |R_{l+1}|^2 + t_l^2 |Z_l|_0
 
 The paper's threshold H is hard. A *ramp* makes it firm: continuous, so that a small change of the
-scan makes a small change of the image. `price` then stands in for t^2 |Z|_0.
+scan makes a small change of the image. `price` then stands in for t^2 |Z|_0. A *tail*
+keeps the price rising for ever, so that a pattern is still resisted once it is strong.
 
 Layers count from 0 here, so that layer l has m = L - l layers from itself to the last.
 """
@@ -25,31 +26,42 @@ def back_sums(transforms: Sequence[Array], codes: Sequence[Array]) -> list[Array
 
 
 def update_codes(
-    transform: Array, residual: Array, back: Array, threshold: Array, m: int, ramp: float = 0.0
+    transform: Array,
+    residual: Array,
+    back: Array,
+    threshold: Array,
+    m: int,
+    ramp: float = 0.0,
+    tail: Array = 0.0,
 ) -> tuple[Array, Array]:
     """Z_l = H_{t / sqrt(m)}(O_l R_l - S_l / m), and the next residual."""
     coefficients = transform @ residual
-    codes = shrink(coefficients - back, threshold / math.sqrt(m), ramp)
+    codes = shrink(coefficients - back, threshold / math.sqrt(m), ramp, tail)
     return codes, coefficients - codes
 
 
-def shrink(values: Array, level: Array, ramp: float) -> Array:
-    """H: 0 below `level`, the value itself from `(1 + ramp) level`, and a straight line between."""
+def shrink(values: Array, level: Array, ramp: float, tail: Array = 0.0) -> Array:
+    """H: 0 below `level`, the value less `tail level` past `(1 + ramp) level`, a line between."""
     xp = namespace(values)
     size = xp.abs(values)
-    if not ramp:
-        return values * xp.astype(size >= level, values.dtype)
-    return xp.sign(values) * xp.minimum(size, xp.maximum(size - level, 0.0) * (1 + 1 / ramp))
+    if ramp:
+        rising = xp.maximum(size - level, 0.0) * (1 + (1 - tail) / ramp)
+        return xp.sign(values) * xp.minimum(xp.maximum(size - tail * level, 0.0), rising)
+    if not isinstance(tail, float) or tail:  # the learner has none, and spends its time here
+        values = values - xp.sign(values) * tail * level
+    return values * xp.astype(size >= level, values.dtype)
 
 
-def price(codes: Array, threshold: Array, m: int, ramp: float) -> Array:
+def price(codes: Array, threshold: Array, m: int, ramp: float, tail: Array = 0.0) -> Array:
     """What each code costs. `update_codes` minimises exactly this plus the misfit.
 
-    With no ramp it is t^2 for a code that is not zero. With one, it is the minimax concave penalty.
+    With no ramp or tail it is t^2 for a code that is not zero. A ramp makes it the minimax concave
+    penalty, and a tail mixes in that share of the l1 norm.
     """
-    xp, level = namespace(codes), threshold / math.sqrt(m)
-    size = xp.minimum(xp.abs(codes), (1 + ramp) * level)
-    return m * size * (2 * level - size / (1 + ramp))
+    xp, level, top = namespace(codes), threshold / math.sqrt(m), 1 + ramp - tail
+    size = xp.abs(codes)
+    bent = xp.minimum(size, top * level)
+    return m * ((1 - tail) * bent * (2 * level - bent / top) + tail * 2 * level * size)
 
 
 def update_transform(correlation: Array) -> Array:

@@ -31,6 +31,16 @@ def centres(image: Array, box: Box) -> Array:
     return image[_window(middle, patch_grid(image.shape, box))]
 
 
+def lattice(grid: tuple[int, ...], stride: int) -> np.ndarray:
+    """Weights for the rows of the patch grid, by which one row in `stride` stands for them all.
+
+    From slice to slice the rows take turns. The first and last always count, to cover the border.
+    """
+    rows = np.float32(stride) * (np.indices((*grid[:-1], 1)).sum(0) % stride == 0)
+    rows[..., [0, -1], :] = (rows[..., [0, -1], :] + 1) / 2
+    return rows
+
+
 def extract(image: Array, box: Box) -> Array:
     """R_1: every patch as a column."""
     xp = namespace(image)

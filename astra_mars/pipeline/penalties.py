@@ -10,13 +10,13 @@ from ..core.geometry import Geometry
 from ..core.options import Given
 from ..errors import InputError
 from ..model import Model, load_model
-from ..model.patches import centres
+from ..model.patches import centres, lattice
 from ..model.recipe import Recipe
 from ..priors import CompiledEdges, CompiledMars, EdgePreserving, Mars, Penalty, Sum
 from ..priors.own import Checked
 from ..runtime.device import Array, namespace, to_host
 from ..runtime.threads import Workers
-from . import tuning
+from . import recipes, tuning
 
 
 class Site(NamedTuple):
@@ -92,13 +92,17 @@ class Learned:
         return "mars-3d" if dimensions == 3 else "st" if st else tuning.DEFAULT_MODEL
 
     def _default_recipe(self, given: Given) -> Recipe:
-        return self.model.recipe or tuning.generic_recipe(self.model.layers, self.box)
+        return recipes.default_recipe(self.model)
 
     def __call__(self, site: Site) -> Penalty:
-        recipe = tuning.recipe(self._recipe, self._gain, self.model, site.geometry)
-        learned = mars(site, self.model, recipe, centres(site.certainty, self.box))
-        weak = tuning.FLATTEN_BETA * self._gain * (1 if len(self.box) == 2 else 0.1)
-        return Sum(learned, edges(site, weak, tuning.FLATTEN_DELTA))
+        recipe = recipes.adapted(self._recipe, self._gain, tuning.undersampling(site.geometry))
+        k = centres(site.certainty, self.box)
+        rows = lattice(k.shape, recipe.stride)
+        if len(self.box) == 3:
+            rows[[0, -1]] *= tuning.END_WEIGHT
+        levels = tuning.threshold_levels(k, site.geometry)
+        learned = mars(site, self.model, recipe, k * namespace(k).asarray(rows), levels)
+        return Sum(learned, edges(site, recipe.edges or 0, tuning.FLATTEN_DELTA))
 
 
 class PaperLearned(Learned):
@@ -117,7 +121,7 @@ class PaperLearned(Learned):
     def __call__(self, site: Site) -> Penalty:
         recipe = dataclasses.replace(self._recipe, beta=self._recipe.beta * self._gain)
         ones = namespace(site.certainty).ones_like(centres(site.certainty, self.box))
-        return mars(site, self.model, recipe, ones)
+        return mars(site, self.model, recipe, ones, ones)
 
 
 class Own:
@@ -140,6 +144,6 @@ def edges(site: Site, beta: float, delta: float) -> Penalty:
     return CompiledEdges(*parts, site.workers) if on_host else EdgePreserving(*parts)
 
 
-def mars(site: Site, model: Model, recipe: Recipe, weights: Array) -> Penalty:
-    parts = model, recipe, weights, tuning.threshold_levels(weights, site.geometry)
+def mars(site: Site, model: Model, recipe: Recipe, weights: Array, levels: Array) -> Penalty:
+    parts = model, recipe, weights, levels
     return CompiledMars(*parts, site.workers) if isinstance(weights, np.ndarray) else Mars(*parts)

@@ -4,7 +4,6 @@ The solvers work in the paper's units. The intensity scale is 1000 and lengths a
 weight is `WEIGHT` over a variance, which makes it a photon count for millimetre pixels of water.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -12,7 +11,6 @@ import numpy as np
 
 from ..core.geometry import Geometry
 from ..core.result import Step
-from ..model import Model
 from ..model.recipe import Recipe
 from ..runtime.device import Array, namespace
 
@@ -30,43 +28,11 @@ PAPER_RECIPES = {  # for the Mayo scans, by depth
     7: Recipe(3.5e4, [20, 17, 14, 11, 7, 4, 1]),
 }
 EP_BETA = 3e5
-FLATTEN_BETA, FLATTEN_DELTA = 6e4, 10.0  # the weak EP term beside MARS
+FLATTEN_DELTA = 10.0  # of the weak EP term beside MARS
+THRESHOLD_GROWTH = 0.1  # with the noise, as a power
+END_WEIGHT = 2.0  # of a volume's first and last patches, as few others cover its end slices
 _LEAST_CERTAINTY = 0.15  # with a weaker penalty, fitting the noise would be worth the codes' price
 _TOLERANCE = 5.5e-4
-
-
-def generic_recipe(layers: int, box: tuple[int, ...]) -> Recipe:
-    """For transforms that came from Algorithm 1."""
-    levels = np.linspace(25, max(18, 30 - 5 * layers), layers)
-    beta = 1.9e4 / layers * 64 / math.prod(box)
-    if len(box) == 3:
-        beta, levels = 0.35 * beta, 2 * levels
-    return Recipe(beta, levels * np.sqrt(np.arange(layers, 0, -1)), ramp=1.25)
-
-
-def recipe(base: Recipe, gain: float, model: Model, geometry: Geometry) -> Recipe:
-    """The recipe at `gain` times the strength, for this many views."""
-    # A weaker penalty lets more noise through. The thresholds rise to stay above it, or the codes
-    # would take it for structure. Few views need a firmer hold, and a threshold with less bias.
-    sparse = undersampling(geometry)
-    return dataclasses.replace(
-        base,
-        beta=base.beta * gain * sparse**0.25,
-        gamma=np.multiply(base.gamma, min(gain, 1) ** -0.5 * sparse**0.07),
-        ramp=np.multiply(base.ramp, sparse**-1.5),
-        profile=base.profile * _spare_slopes(model),
-    )
-
-
-def _spare_slopes(model: Model) -> np.ndarray:
-    """A factor for each filter's threshold. A faint lesion is made of the patch's mean and its two
-    slopes, and would lose its contrast under the full threshold."""
-    filters = model.transforms[0].reshape(-1, *model.box)
-    axes = tuple(range(1, filters.ndim))
-    roughness = sum(np.sum(np.diff(filters, axis=axis) ** 2, axes) for axis in axes)
-    factors = np.ones(model.transforms.shape[:2])
-    factors[0, np.argsort(roughness)[: 1 + model.dimensions]] = 0.25
-    return factors
 
 
 def undersampling(geometry: Geometry) -> float:
@@ -86,7 +52,7 @@ def certainty(back_projected_weights: Array) -> Array:
 def threshold_levels(k: Array, geometry: Geometry) -> Array:
     """Thresholds follow the noise, though slowly. Streaks are alike everywhere, so with few views
     they hardly follow it at all."""
-    return namespace(k).minimum(k, 30.0) ** (-0.1 / undersampling(geometry))
+    return namespace(k).minimum(k, 30.0) ** (-THRESHOLD_GROWTH / undersampling(geometry))
 
 
 def start_cutoff(geometry: Geometry, integrals: np.ndarray, weights: np.ndarray) -> float:

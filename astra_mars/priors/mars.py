@@ -46,7 +46,8 @@ class Mars:
         value = 0.0
         for layer, back in enumerate(back_sums(transforms, codes)):
             gamma = xp.asarray(self._recipe.thresholds[layer, :, None], dtype=image.dtype) * levels
-            rule = gamma, layers - layer, self._recipe.ramp[layer]
+            tail = xp.asarray(self._recipe.tail[layer, :, None], dtype=image.dtype)
+            rule = gamma, layers - layer, self._recipe.ramp[layer], tail
             codes[layer], residual = update_codes(transforms[layer], residual, back, *rule)
             value += dot(weights, xp.sum(residual * residual + price(codes[layer], *rule), axis=0))
         explained = transforms[0].T @ (codes[0] + back_sums(transforms, codes)[0])  # S_0 / L

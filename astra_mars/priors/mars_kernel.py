@@ -36,6 +36,7 @@ from .mars import Mars
 _BAND = 16  # rows of patches for one task, in every slice; no patch is taller
 _BLOCK = 8  # rows of a product held in registers
 _ANALYSE, _REMOVE, _GATHER = range(3)  # the matrices Q_l, -Q_l' and m_l Q_l', each stored by input
+_RULE = 6  # numbers that describe a filter's H and price
 _ROUNDING = 1e-2  # the least threshold: what is smaller is the rounding of a patch's mean
 
 
@@ -56,13 +57,38 @@ class CompiledMars(Mars):
         products[:, :length, :length] = list(accumulate(model.transforms, _after))
         matrices = aligned_zeros(3, layers, n, n)
         matrices[:] = products.mT, -products, m[..., None] * products
-        thresholds = np.full((layers, n), 1e9, np.float32)
-        thresholds[:, :length] = np.maximum(recipe.thresholds / np.sqrt(m), _ROUNDING)
+        ramp, tail = np.array(recipe.ramp)[:, None], recipe.tail
+        top = 1 + ramp - tail  # the code at the top of the ramp, over the threshold
+        level = np.maximum(recipe.thresholds / np.sqrt(m), _ROUNDING)
+        parts = level, 1 + ramp, top / np.where(ramp, ramp, np.inf), tail, top, (1 - tail) / top
+        rules = np.full((layers, n, _RULE), 1e6, np.float32)
+        rules[:, :length] = np.stack(np.broadcast_arrays(*parts), axis=-1)
         # The gradient is added up down the columns, so that a store is not read straight back.
         order = np.arange(length).reshape(self._box).T.flatten()
-        self._tables = matrices, thresholds, np.array(recipe.ramp, np.float32), order
+        self._tables = matrices, rules, order
         # For each band: how many rows each group and layer keeps, which they are, and their values.
         self._stored: dict[int, tuple[np.ndarray, ...]] = {}
+
+    def __copy__(self) -> "CompiledMars":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _stored=dict(self._stored))  # a sweep replaces its arrays
+        return twin
+
+    def deeper_codes(self) -> np.ndarray:
+        """Z_l after the first layer, as (layers - 1, filters, patches that have a weight)."""
+        width, (layers, n, _), parts = len(self._lanes), self._tables[1].shape, []
+        for first, (counts, rows, values) in sorted(self._stored.items()):
+            weights = self._weights[..., first : first + _BAND, :]
+            weights = _widened(weights, -(-weights.shape[-1] // width) * width, 0)
+            live = weights.reshape(-1, width).max(axis=1) > 0
+            slots = np.flatnonzero(live.repeat(layers - 1))
+            dense = np.zeros((len(counts), n, width), np.float32)
+            dense[slots.repeat(counts[: len(slots)]), rows] = values.reshape(-1, width)
+            dense = dense.reshape(len(live), layers - 1, n, width).transpose(1, 2, 0, 3)
+            parts.append(dense.reshape(layers - 1, n, *weights.shape))
+        length, across = self._model.transforms.shape[1], self._weights.shape[-1]
+        codes = np.concat(parts, axis=3)[:, :length, ..., :across]
+        return codes[:, :, self._weights.reshape(codes.shape[2:]) > 0]
 
     def _sweep(self, image: np.ndarray) -> tuple[float, np.ndarray]:
         gradient, total = np.zeros(image.shape, np.float32), 0.0
@@ -72,12 +98,12 @@ class CompiledMars(Mars):
         return total, gradient
 
     def _band(self, image: np.ndarray, gradient: np.ndarray, first: int) -> float:
-        width, (layers, n) = len(self._lanes), self._tables[1].shape
+        width, (layers, n, _) = len(self._lanes), self._tables[1].shape
         patches = np.s_[..., first : first + _BAND, :]
         reached = np.s_[..., first : first + _BAND + self._box[1] - 1, :]
         across = -(-self._weights.shape[-1] // width) * width
         weights = _widened(self._weights[patches], across, 0)
-        levels = _widened(self._levels[patches], across, 1e9)
+        levels = _widened(self._levels[patches], across, 1e6)
         # An odd length keeps the rows of a patch in different sets of the cache.
         pixels = _widened(image[reached], (across + self._box[2] - 1) | 1, 0)
         offsets = np.ravel_multi_index(tuple(np.indices(self._box).reshape(3, -1)), pixels.shape)
@@ -113,9 +139,9 @@ def _after(first: np.ndarray, then: np.ndarray) -> np.ndarray:
 def _sweep(  # type: ignore[no-untyped-def]
     image, gradient, weights, levels, offsets,
     old_counts, old_rows, old_values, counts, rows, values,
-    matrices, thresholds, ramps, order, work, every, lanes,
+    matrices, rules, order, work, every, lanes,
 ):  # fmt: skip
-    (layers, n), w, (_, down, across) = thresholds.shape, len(lanes), weights.shape
+    (layers, n, _), w, (_, down, across) = rules.shape, len(lanes), weights.shape
     # The vectors in `work`: T_l for each layer, of which the last stays zero, and then these.
     size, zero, cost = n * w, splat(0, lanes), 0.0
     nothing, u = (layers - 1) * size, layers * size
@@ -151,8 +177,7 @@ def _sweep(  # type: ignore[no-untyped-def]
             if any_above(energy, splat(1e-12, lanes)):  # else the group is all air
                 _combine(work, q, nothing, matrices, (_ANALYSE * layers + layer) * n, n,
                          every, start, n, work, v, lanes)  # fmt: skip
-                kept, paid = _shrink(work, q, thresholds, layer * n, n, level, item(ramps, layer),
-                                     rows, written, values, lanes)  # fmt: skip
+                kept, paid = _shrink(work, q, rules, layer, level, rows, written, values, lanes)
                 _combine(work, u, u, matrices, (_REMOVE * layers + layer) * n, n,
                          rows, written, kept, values, written * w, lanes)  # fmt: skip
                 penalty = fma(splat(m, lanes), paid, penalty)
@@ -176,25 +201,26 @@ def _sweep(  # type: ignore[no-untyped-def]
 
 
 @inlined
-def _shrink(  # type: ignore[no-untyped-def]
-    work, q, thresholds, first, n, level, ramp, rows, at, out, lanes
-):
+def _shrink(work, q, rules, layer, level, rows, at, out, lanes):  # type: ignore[no-untyped-def]
     """`shrink` and `price` of `model/layers.py`. Keeps the rows that are not zero in every lane."""
-    end, w, zero = at, len(lanes), splat(0, lanes)
+    end, n, w, zero = at, rules.shape[1], len(lanes), splat(0, lanes)
     for k in range(n):
-        value, low = load(work, q + k * w, lanes), splat(item(thresholds, first + k), lanes) * level
+        value = load(work, q + k * w, lanes)
+        low = splat(item(rules, (layer * n + k) * _RULE), lanes) * level
         rows[np.uint64(end)] = k
         end += any_above(value * value, low * low)  # no branch, as it would often be mispredicted
-    paid, reach, bend = zero, splat(1 + ramp, lanes), splat(1 / (1 + ramp), lanes)
-    slope = splat(1 + 1 / ramp if ramp else 0, lanes)
+    paid = zero
     for i in range(at, end):
-        k = item(rows, i) + 0
-        value, low = load(work, q + k * w, lanes), splat(item(thresholds, first + k), lanes) * level
-        size, high = if_above(value, zero, value, zero - value), reach * low
-        code = if_above(size, high, size, if_above(size, low, (size - low) * slope, zero))
+        value, j = load(work, q + item(rows, i) * w, lanes), (layer * n + item(rows, i)) * _RULE
+        low, reach = splat(item(rules, j), lanes) * level, splat(item(rules, j + 1), lanes)
+        slope, bias = splat(item(rules, j + 2), lanes), splat(item(rules, j + 3), lanes) * low
+        top, bend = splat(item(rules, j + 4), lanes) * low, splat(item(rules, j + 5), lanes)
+        size = if_above(value, zero, value, zero - value)
+        code = if_above(size, low, (size - low) * slope, zero)
+        code = if_above(size, reach * low, size - bias, code)
         store(out, i * w, if_above(value, zero, code, zero - code))
-        code = if_above(code, high, high, code)
-        paid = fma(code, low + low - bend * code, paid)
+        bent, hold = if_above(code, top, top, code), low - bias
+        paid = fma(bent, hold + hold - bend * bent, fma(bias + bias, code, paid))
     return end - at, paid
 
 
