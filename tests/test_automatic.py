@@ -126,7 +126,7 @@ HARD = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:the weights are all zero")
 @pytest.mark.parametrize("strength", [-3, 3])
 @pytest.mark.parametrize("name", HARD)
 def test_nothing_runs_away(name, strength):
@@ -143,7 +143,9 @@ def test_an_object_wider_than_the_image_gets_a_margin(radius, error):
     wide, truth = noisy_scan(GEOMETRY, discs, incident=1e5), disc_image(GEOMETRY, discs)
     result = server()(wide)
     assert result.settings["margin"] >= radius - 32 > server()(scan()).settings["margin"] == 0
-    assert hu_apart(result.image, truth) < error < hu_apart(server()(wide, margin=0).image, truth)
+    with pytest.warns(am.MarsWarning, match="misfit"):
+        tight = server()(wide, margin=0)
+    assert hu_apart(result.image, truth) < error < hu_apart(tight.image, truth)
 
 
 @pytest.mark.parametrize(

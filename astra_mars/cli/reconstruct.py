@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks, plots
+from ..core.corrections import also_skipping
 from ..core.options import DECLARED, SET_UP, checked
 from ..errors import InputError
 from ..io.arrays import read_array
@@ -107,7 +108,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     display, options = check_display(args.window, args.spacing), _options(args)
+    args.skip = args.skip or options.get("skip")  # recorded settings hold for the file too
     with open_from_args(args.scan, args) as stack:
+        options = also_skipping({n: v for n, v in options.items() if n != "skip"}, stack.skip)
         chosen = choose(args.slices, count := height(stack))
         stacked = count > 1 and not isinstance(args.slices, int)
         _check_outputs(args, stack, options, (len(chosen),) * stacked + stack.geometry.size)

@@ -21,10 +21,8 @@ _COUNTED = {
         "channel whose gain was fitted, for rings",
         "channels whose gains were fitted, for rings",
     ),
-    "blur": ("slice whose noise is blurred", "slices whose noise is blurred"),
-    "outliers": ("reading that no image explains", "readings that no image explains"),
 }
-CORRECTIONS = tuple(_COUNTED)
+CORRECTIONS = (*_COUNTED, "blur", "outliers")  # those two are a matter of degree
 # With these skipped, a file is read as it was when checkpoints of version 1 were keyed.
 AFTER_VERSION_1 = tuple(name for name in CORRECTIONS if name not in ("air", "faults"))
 
@@ -38,6 +36,12 @@ def skipped(name: str, value: Any) -> tuple[str, ...]:
     return tuple(word for word in CORRECTIONS if word in given or "all" in given)
 
 
+def also_skipping(options: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The options, with these corrections left out as well."""
+    skip = skipped("skip", (*skipped("skip", options.get("skip") or ()), *names))
+    return {**options, "skip": skip} if skip else dict(options)
+
+
 def in_words(counts: Mapping[str, int]) -> str:
-    parts = (f"{n} {_COUNTED[name][n != 1]}" for name in CORRECTIONS if (n := counts.get(name)))
+    parts = (f"{n} {_COUNTED[name][n != 1]}" for name in _COUNTED if (n := counts.get(name)))
     return "; ".join(parts) or "none"

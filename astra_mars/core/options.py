@@ -10,6 +10,7 @@ from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, cast
 
 from .. import checks
 from ..errors import InputError
+from .corrections import skipped
 
 METHODS = ("mars", "st", "ep", "fbp", "fdk")
 SOLVERS = ("fast", "lalm")
@@ -125,6 +126,9 @@ class Options(TypedDict, total=False):
     ]
     margin: Annotated[
         int | None, Option("pixels added on each side, for a wide object", _count, "N")
+    ]
+    skip: Annotated[
+        str | Sequence[str] | None, Option("names of corrections to leave out, or all", skipped)
     ]
     device: Annotated[str | None, Option("where to compute", _device, "auto|cpu|cuda[:N]", "auto")]
     operator: Annotated[Any, Option("the projector", _operator, "|".join(OPERATORS))]

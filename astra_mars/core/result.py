@@ -26,6 +26,7 @@ class Reconstruction:
         settings: every option as it was chosen; `reconstruct(scan, **settings)` repeats the image.
         history: one `Step` for each iteration.
         stopped: "converged", "iterations", "callback", "budget", or "direct" for FBP.
+        corrections: how much was put right, by the name of the correction; empty for a clean scan.
     """
 
     image: np.ndarray = field(repr=False)
@@ -33,6 +34,7 @@ class Reconstruction:
     settings: dict[str, Any]
     history: tuple[Step, ...] = field(repr=False)
     stopped: str
+    corrections: dict[str, int] = field(default_factory=dict)
 
     @property
     def hu(self) -> np.ndarray:

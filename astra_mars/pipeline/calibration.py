@@ -1,5 +1,6 @@
 """What is measured once for a scan or a volume: its noise, its intensity scale and its margin."""
 
+import logging
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,32 +10,58 @@ import numpy as np
 from ..core.geometry import Geometry
 from ..core.options import Given
 from ..core.scan import Scan
-from ..preprocess.noise import estimate_noise
+from ..preprocess.noise import blur_gain, estimate_noise
 from ..preprocess.overhang import needed_margin
 from ..preprocess.scale import intensity_scale
+from ..preprocess.screening import Screened, screen
 from ..preprocess.weights import predicted_data
 from .toolkit import Toolkit
 
+log = logging.getLogger(__name__)
+
+Skip = tuple[str, ...] | None  # the corrections that are left out; None for the plain W r^2
 _CUTOFF, _SIDE = 0.2, 512  # of the FBP that the scale is read from, and its most pixels a side
+
+
+def skip_of(settings: Given) -> Skip:
+    """The paper's cost and its solver take the readings as they are."""
+    return None if settings["paper"] or settings["solver"] == "lalm" else settings["skip"] or ()
+
+
+def screened(scan: Scan, skip: Skip, toolkit: Toolkit) -> Screened:
+    return Screened(scan) if skip is None else screen(scan, skip, circular=not toolkit.is_own)
 
 
 def calibrate(scans: Sequence[Scan], settings: Given, toolkit: Toolkit) -> dict[str, Any]:
     """`noise`, `noise_growth`, `scale` and `margin`, each as given or else as estimated."""
     noise, growth, scale = settings["noise"], settings["noise_growth"], settings["scale"]
     margin = settings["margin"] or 0 if toolkit.is_own else settings["margin"]
+    skip = skip_of(settings)
+    if None in (noise, growth, scale, margin):
+        rows = [screened(scan, skip, toolkit) for scan in scans]
     if noise is None or growth is None:
-        estimate, growth = estimate_noise(scans, growth)
-        noise = estimate if noise is None else noise
+        measured = [row.measurements() for row in rows]
+        estimate, growth = estimate_noise(measured, growth)
+        if noise is None:
+            noise = estimate * (1 if skip is None or "blur" in skip else _blur(measured))
     if scale is None or margin is None:
-        sinograms = [predicted_data(scan, noise, growth)[0] for scan in scans]
+        sinograms = [row.cleared(predicted_data(row.scan, noise, growth)[0]) for row in rows]
     if scale is None:
         every = math.ceil(max(toolkit.geometry.size) / _SIDE)
         images = np.stack([toolkit.inverse(s, _CUTOFF, every=every) for s in sinograms])
         seen = _well_seen(toolkit.geometry)[::every, ::every]
+        if (settings["lower"] or 0) < 0 and (images * seen).sum() < 0:
+            images = -images  # phase or difference data
         scale = intensity_scale(images * seen) or intensity_scale(images) or settings["water"]
     if margin is None:
         margin = max(needed_margin(toolkit.geometry, s, scale, noise) for s in sinograms)
     return {"noise": noise, "noise_growth": growth, "scale": scale, "margin": margin}
+
+
+def _blur(scans: Sequence[Scan]) -> float:
+    if (gain := blur_gain(scans)) > 1:
+        log.info("the detector blurs its noise, which is %.2g times what fine detail shows", gain)
+    return gain
 
 
 def _well_seen(geometry: Geometry) -> np.ndarray:

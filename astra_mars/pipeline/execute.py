@@ -11,6 +11,7 @@ import numpy as np
 from ..core.result import Reconstruction
 from ..runtime import memory
 from .blocks import Block, Work
+from .findings import Findings
 from .plan import Plan
 from .toolkit import Toolkit
 from .watch import Watch
@@ -90,6 +91,7 @@ def gather(
     blocks = plan.covering(chosen)
     prepare(plan, tools, blocks, watch)
     image, runs = np.empty((len(chosen), *plan.geometry.size), np.float32), {}
+    findings = Findings()
 
     def solve(work: Work) -> tuple[Block, Reconstruction]:
         return work.block, plan.solve(tools, work, watch)
@@ -99,8 +101,12 @@ def gather(
             if index in chosen:
                 image[chosen.index(index)] = values
         runs[block] = dataclasses.replace(result, image=image)
+        findings.add(result.corrections, None if plan.geometry.is_cone else chosen)
+    findings.say(plan.geometry)
     longest = max((runs[block] for block in blocks), key=lambda run: len(run.history))
     late = any(run.stopped == "budget" for run in runs.values())
     shared = {"iterations": plan.settings["iterations"]} if len(blocks) > 1 else {}
     stopped = "budget" if late else longest.stopped
-    return dataclasses.replace(longest, stopped=stopped, settings=longest.settings | shared)
+    return dataclasses.replace(
+        longest, stopped=stopped, settings=longest.settings | shared, corrections=dict(findings)
+    )

@@ -15,11 +15,12 @@ from ..core.result import Reconstruction
 from ..core.scan import WATER, Scan
 from ..errors import InputError
 from ..preprocess.gaps import fill_rows, filled
-from ..preprocess.mistakes import check_readings
+from ..preprocess.guards import guard
 from ..projectors.choice import BACKENDS
 from ..solvers import AlternatingLalm, FastSolver, Solver, SubsetLalm
 from . import blocks, tuning
 from .blocks import Block, Work
+from .calibration import skip_of
 from .cones import Slabs
 from .costs import Cost, OurCost, PaperCost
 from .dimensions import choose_dimensions, without_stale_3d
@@ -112,13 +113,15 @@ class Iterative(Plan):
 
     def start(self, tools: Toolkit, work: Work, watch: Watch, support: Any = None) -> Run:
         watch.poll()
-        problem, start, attenuation = pose(self.setting, tools, work, watch, support)
+        problem, start, attenuation, findings = pose(self.setting, tools, work, watch, support)
         with tools.device.use():
             if self.settings["code_start"] and self.solver is AlternatingLalm:
                 problem.penalty.update(start)
             solver = self.solver(problem, start)
         chosen = tools.widened(self.setting.cost.margin).chosen(self.setting.exact)
-        return Run(solver, attenuation, tools.device, self.geometry, self.settings | chosen)
+        return Run(
+            solver, attenuation, tools.device, self.geometry, self.settings | chosen, findings
+        )
 
     def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
         run = self.start(tools, work, watch)
@@ -136,8 +139,7 @@ def make_plan(
         watched: whether a callback is given images.
     """
     geometry, scans = stack.geometry, list(sample.values())
-    if not tools.is_own:
-        check_readings(scans[len(scans) // 2])
+    guard(scans[len(scans) // 2], options.get("lower"), tools.is_own)
     options = without_stale_3d(options, len(stack))
     settings = _with_defaults(options, scans)
     if settings["method"] == "fbp":
@@ -177,7 +179,8 @@ def make_plan(
         most, tolerance = settings["iterations"], 0
     bounds = settings["lower"] or 0, math.inf if settings["upper"] is None else settings["upper"]
     spacing = (geometry.spacing or geometry.pixel) / geometry.pixel
-    setting = Setting(cost, prior, cost.exact or solver is not FastSolver, bounds, spacing)
+    exact = cost.exact or solver is not FastSolver
+    setting = Setting(cost, prior, exact, bounds, spacing, skip_of(settings))
     return Iterative(geometry, settings, parts, setting, solver, most, tolerance, slabs=cones)
 
 

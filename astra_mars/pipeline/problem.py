@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from ..core import cone
-from ..preprocess.gaps import fill_rows
 from ..projectors.protocol import Stacked
 from ..runtime.device import Array, to_host
 from ..solvers import FastSolver, Problem
 from . import tuning
 from .blocks import Block, Work
+from .calibration import Skip
 from .costs import Cost
+from .findings import Findings
 from .penalties import Prior, Site, edges
+from .readings import read
 from .toolkit import Toolkit
 from .watch import Watch
 
@@ -32,12 +34,13 @@ class Setting:
     exact: bool  # whether the solver needs ASTRA's own weights
     bounds: tuple[float, float]
     spacing: float  # of the slices, in pixels
+    skip: Skip
 
 
 def pose(
     setting: Setting, tools: Toolkit, work: Work, watch: Watch, support: np.ndarray | None = None
-) -> tuple[Problem, Array, Callable[[Array], np.ndarray]]:
-    """The problem, its starting image, and the function that takes back the kept slices.
+) -> tuple[Problem, Array, Callable[[Array], np.ndarray], Findings]:
+    """The problem, its start, the function that takes back the kept slices, and what was put right.
 
     One slice is a 2D unknown, and more are a 3D one. Pixels where `support` is 0 are held at 0.
     """
@@ -49,8 +52,9 @@ def pose(
     operator = tools.operator(setting.exact, watch.poll)
     operator = operator if count == 1 or geometry.is_cone else Stacked(operator, count)
 
-    integrals, weights = _data(cost, tools, work, tuning.WEIGHT * length**2)
-    start = _start(cost, tools, work, integrals, weights, window) / np.float32(unit)
+    readings = read(cost, setting.skip, tools, work, length)
+    integrals, weights = readings.integrals, readings.weights
+    start = _start(cost, tools, work, readings.for_start(), weights, window) / np.float32(unit)
     inside = True if support is None else _widened(support != 0, work.block, margin)
     bounds = [np.where(inside, np.float32(bound / unit), 0) for bound in setting.bounds]
     start = np.clip(start, *bounds).reshape(operator.size)
@@ -60,7 +64,8 @@ def pose(
         k = cost.certainty(operator, weights, tuning.WEIGHT * length**2)
         site = Site(k, start, geometry, setting.spacing, tools.workers)
         penalty = setting.prior(site)
-        problem = Problem(operator, sinogram, weights, penalty, lower, upper, tools.workers)
+        fit = readings.fit(tools, weights, length, setting.skip)
+        problem = Problem(operator, sinogram, weights, penalty, lower, upper, tools.workers, fit)
         given = any(image is not None for image in work.init)
         if cost.warm_up and setting.prior.coded and not given and not watch.late():
             convex = edges(site, tuning.PAPER_EP_BETA, tuning.EP_DELTA)
@@ -75,7 +80,8 @@ def pose(
             values = np.where(cone.crossed(tools.geometry)[window], values, nothing)
         return (values if count == 1 else values[work.block.inner]) * np.float32(unit)
 
-    return problem, start, attenuation
+    counts = {row: found.counts for row, found in zip(work.block.rows, readings.rows, strict=True)}
+    return problem, start, attenuation, Findings(counts)
 
 
 def _widened(mask: np.ndarray, block: Block, margin: int) -> np.ndarray:
@@ -83,19 +89,6 @@ def _widened(mask: np.ndarray, block: Block, margin: int) -> np.ndarray:
     if mask.ndim == 3:
         mask = mask[np.clip(block.solved, 0, len(mask) - 1)]
     return np.pad(mask, [(0, 0)] * (mask.ndim - 2) + [(margin, margin)] * 2)
-
-
-def _data(cost: Cost, tools: Toolkit, work: Work, unit: float) -> tuple[np.ndarray, np.ndarray]:
-    """y and W, as (rows, views, channels). `unit` is the weight for a variance of 1."""
-    integrals, weights = np.empty((2, len(work.scans), *tools.geometry.shape), np.float32)
-
-    def weigh(row: int) -> None:
-        integrals[row], trust = cost.data(work.scans[row])
-        weights[row] = unit * trust
-
-    tools.workers.map(weigh, range(len(work.scans)))
-    fill_rows(integrals, weights.any((1, 2)))  # a lost row must not spoil its neighbours' start
-    return integrals, weights
 
 
 def _start(

@@ -99,7 +99,7 @@ class Reconstructor:
             raise InputError("method: fbp has no steps; call the Reconstructor instead")
         block = plan.blocks[0] if plan.slabs is None else plan.slabs.block(range(count))
         plan.check([block], memory.capacity(), "this machine")
-        return plan.start(self._tools, source.whole(block), Watch(), support)
+        return plan.start(self._tools, source.whole(block), Watch(), support).aloud()
 
     @spelled_out
     def calibrate(self, scans: Sequence[Scan], **options: Unpack[Options]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from ..core.options import Given
 from ..core.result import Reconstruction, Step
 from ..runtime.device import Array, Device
 from ..solvers import Solver
+from .findings import SETTLED, Findings
 from .watch import Watch
 
 
@@ -22,9 +23,17 @@ class Run:
         device: Device,
         geometry: Geometry,
         settings: Given,
+        findings: Findings,
     ) -> None:
         self.solver, self._attenuation, self._device = solver, attenuation, device
         self._geometry, self._settings = geometry, settings
+        self._findings, self._aloud = findings, False
+
+    def aloud(self) -> "Run":
+        """Let it warn by itself, as it is no part of a larger job that would."""
+        self._aloud = True
+        self._findings.say(self._geometry)
+        return self
 
     def step(self) -> Step:
         """One iteration."""
@@ -55,4 +64,10 @@ class Run:
 
     def result(self, stopped: str = "iterations") -> Reconstruction:
         settings = self._settings | {"iterations": len(self.history)}
-        return Reconstruction(self.image, self._geometry, settings, self.history, stopped)
+        if (fit := self.solver.problem.fit) is not None and len(self.history) >= SETTLED:
+            with self._device.use():
+                self._findings.misfit = fit.misfit()
+        if self._aloud:
+            self._findings.say(self._geometry)
+        ending = self.history, stopped, self._findings
+        return Reconstruction(self.image, self._geometry, settings, *ending)

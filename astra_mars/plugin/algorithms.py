@@ -80,6 +80,7 @@ class _Algorithm(astra.plugin.base):
             for name in ("ReconstructionDataId", "ReconstructionMaskId")
         )
         if self._server is None or self._server.geometry != scan.geometry:
+            objects.check_projector(self._given, scan.geometry)
             self._server = Reconstructor(scan.geometry, method=self.method, **self._settings(scan))
         return self._server, scan, image, None if mask is None else mask != 0
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,7 +14,8 @@ from .. import checks
 from ..core.geometry import Geometry
 from ..core.options import DEFAULTS, KERNELS
 from ..core.scan import Scan
-from ..errors import InputError
+from ..errors import InputError, MarsWarning
+from ..projectors import make_operator
 from ..projectors.matrix.packing import fits
 from ..projectors.orbit import find_orbit
 from ..projectors.rays import Rays, owned
@@ -81,6 +83,47 @@ def projector_settings(given: Given, geometry: Geometry, others: Given) -> dict[
     if kernel is None:
         return {"operator": _as_matrix(projector, geometry)}
     return {"device": "cpu", "kernel": kernel, "rays": 1}
+
+
+def check_projector(given: Given, geometry: Geometry) -> None:
+    """Warn of a projector that does not see the data as their own geometry says."""
+    if "ProjectorId" not in given or is_cuda(given) or matrix_id(given) is not None:
+        return
+    projector = int(given["ProjectorId"])
+    dicts = astra.projector.projection_geometry, astra.projector.volume_geometry
+    try:
+        theirs = Geometry.from_astra(*(read(projector) for read in dicts))
+    except InputError:
+        theirs = None
+    if theirs is None or not _same_rays(theirs, geometry):
+        message = (
+            "ProjectorId: the projector's angles, detector or volume are not those of the data; "
+            "make the projector and both data objects from the same geometries"
+        )
+    elif geometry.aspect != 1 and not _is_true(projector, geometry):
+        message = (
+            "ProjectorId: this kernel of ASTRA's is wrong for pixels that are not square, so it "
+            "suits only a sinogram that it made itself; for any other, leave ProjectorId out"
+        )
+    else:
+        return
+    warnings.warn(message, MarsWarning, stacklevel=2)
+
+
+def _same_rays(one: Geometry, other: Geometry) -> bool:
+    ends, near = np.array([0, one.channels - 1]), 0.05 * one.pixel
+    grids = [(*g.extent, *g.centre) for g in (one, other)]
+    lines = [g.ray_lines(ends) for g in (one, other)]
+    turned = np.abs(lines[0][0] - lines[1][0]).max() * max(one.extent)
+    return bool(max(turned, np.abs(lines[0][1] - lines[1][1]).max(), np.ptp(grids, 0).max()) < near)
+
+
+def _is_true(projector: int, geometry: Geometry) -> bool:
+    """Whether it projects a smooth spot as ours does."""
+    rows, columns = np.meshgrid(*(np.linspace(-1, 1, n) for n in geometry.size), indexing="ij")
+    spot = np.exp(-20 * ((rows - 0.3) ** 2 + (columns - 0.2) ** 2), dtype=np.float32)
+    ours = make_operator(geometry, "astra").forward(spot)
+    return bool(np.std(_project(projector, spot, geometry.shape) - ours) < 0.03 * np.std(ours))
 
 
 def is_cuda(given: Given) -> bool:

@@ -31,6 +31,11 @@ OPTIONS = {
     "Paper": Option("True for the paper's cost, weights and parameters.", _PWLS, "paper"),
     "Solver": Option("fast (the default), or lalm for the paper's.", _PWLS, "solver"),
     "Water": Option("The attenuation of water per unit length; 0.02 by default.", METHODS, "water"),
+    "Skip": Option(
+        "Corrections to leave out, with spaces between, such as 'rings views'; or all.",
+        _PWLS,
+        "skip",
+    ),
     "Incident": Option(
         "The incident counts: a number, or a list with one for each detector channel. "
         "The projection data stay line integrals. Without it the noise is estimated.",

@@ -12,11 +12,11 @@ from .faults import noise_by_level
 
 _WIDTH = 11  # channels; a hit is narrower
 _SIGMAS = 6.0
-_SEVERAL = 3  # views with a plain hit, after which this detector is known to get them
+_MANY = 24  # views with a plain hit; slits do not make so many
 
 
 def find_hits(bright: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """A mask. `bright` rises with the beam, is NaN where unusable, and is in order of angle."""
+    """A mask. `bright` is in order of angle: 1 in air, less behind matter, NaN if unusable."""
     hits = np.zeros(bright.shape, bool)
     if min(bright.shape) < _WIDTH:
         return hits
@@ -47,7 +47,11 @@ def find_hits(bright: np.ndarray, angles: np.ndarray) -> np.ndarray:
 
     rivals = nearby(height)
     plain = (spike > 4 * rivals.min(0)) & (value - nearby(values).max(0) > _SIGMAS * sigma)
-    found = plain | (spike > 2 * rivals.min(0)) if len(set(view[plain])) >= _SEVERAL else plain
+    # A slit is plain too, in the view that looks along it, but it is no brighter than air.
+    air = floor[np.isfinite(floor)].max(initial=1)
+    if not (value[plain] > air + _SIGMAS * noise(air)).any() and len(set(view[plain])) < _MANY:
+        return hits
+    found = plain | (spike > 2 * rivals.min(0))
     hits[view[found], channel[found]] = True
     for side in (-1, 1):  # a scintillator gives a hit soft flanks
         flank = view[found], np.clip(channel[found] + side, 0, bright.shape[1] - 1)

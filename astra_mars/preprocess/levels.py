@@ -4,6 +4,7 @@ Air at the ends of the detector shows the level. With no air, only the fit can.
 """
 
 import numpy as np
+from scipy import ndimage
 
 from .air import median
 
@@ -41,7 +42,8 @@ def air_levels(sinogram: np.ndarray) -> np.ndarray | None:
     known = np.isfinite(change)
     if known.mean() < 0.5:
         return None
-    if median(np.abs(change)) / _MAD > 1.5 * noise + least:
+    size = median(np.abs(change)) / _MAD
+    if size > (1.5 if len(ends) == 2 else 3) * noise + np.nan_to_num(median(gap)) + least:
         change = np.interp(np.arange(len(change)), np.flatnonzero(known), change[known])
     else:  # a single view needs the word of every end
         plain = (np.abs(changes) > 6 * noise + 5 * least).all(0)
@@ -55,15 +57,16 @@ def air_levels(sinogram: np.ndarray) -> np.ndarray | None:
 
 def flicker(sinogram: np.ndarray) -> float:
     """The standard deviation of the level from view to view; 0 if the beam looks steady."""
-    if len(sinogram) < 16 or sinogram.shape[1] < 16:
+    if len(sinogram) < 24 or sinogram.shape[1] < 16:
         return 0.0
     sample = sinogram[:, :: max(1, sinogram.shape[1] // 128)]
-    bends = np.diff(sample, 2, axis=0) / 6**0.5
-    # What the object does as it turns, it does not do to both halves of the detector alike.
-    left, right = (median(half, 1) for half in np.array_split(bends, 2, axis=1))
-    shared, apart = (float(median(np.abs(v))) / _MAD / 2 for v in (left + right, left - right))
+    parts = np.array_split(np.diff(sample, 2, axis=0) / 6**0.5, 4, axis=1)
+    bends = np.stack([median(part, 1) for part in parts])
+    # What the object does as it turns, it does not do to each quarter of the detector alike.
+    common = bends.mean(0)
+    shared, apart = (float(median(np.abs(v))) / _MAD for v in (common, np.ptp(bends, axis=0) / 2))
     low, high = _extremes(sample, 2)
-    return shared if shared > 2 * apart + _LEAST * max(high - low, abs(high)) else 0.0
+    return shared if shared > 1.5 * apart + _LEAST * max(high - low, abs(high)) else 0.0
 
 
 def _extremes(sinogram: np.ndarray, width: int) -> tuple[float, float]:
@@ -79,8 +82,11 @@ def _side(end: np.ndarray, contrast: float) -> tuple[np.ndarray, float]:
     rise = inner - outer
     noise = float(np.nan_to_num(median(np.abs(np.diff(rise))))) / _MAD / 2**0.5
     usual = float(median(rise))
-    # The rim of a wide object keeps darkening inwards.
-    if not usual <= 0.015 * contrast + 4 * noise / np.sqrt(len(end)):
+    # The rim of a wide object keeps darkening inwards, if the noise lets that be seen.
+    doubt = 4 * noise / np.sqrt(len(end))
+    if not (usual <= 0.015 * contrast + doubt and doubt <= 0.03 * contrast):
         return np.full(len(end), np.nan), noise / 2
-    flat = np.abs(rise - usual) <= 4 * noise + _LEAST * contrast
+    off = np.nan_to_num(rise - usual)
+    flat = np.abs(off) <= 4 * noise + _LEAST * contrast
+    flat &= np.abs(ndimage.uniform_filter1d(off * flat, 9)) <= noise + _LEAST * contrast
     return np.where(flat, (outer + inner) / 2, np.nan), noise / 2

@@ -51,6 +51,12 @@ def guess_readings(readings: np.ndarray) -> str | None:
     return "counts" if rise < -0.15 and not 1.2 < small.max() < _LARGEST_LOG else None
 
 
+def dips_from_air(small: np.ndarray) -> bool:
+    """Whether an outline is a shadow on a plateau at both ends, however bright that is."""
+    level = np.median(small[:, [0, -1]])
+    return bool(level > 0 and _bright_ends(small / level) == 2)
+
+
 def looks_transposed(readings: np.ndarray) -> bool:
     """Whether air fills the first and last rows, and it is the columns that keep one sum."""
     small, turned = outline(readings), outline(readings.T)

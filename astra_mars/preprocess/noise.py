@@ -18,6 +18,8 @@ from ..core.scan import Scan
 _BINS = 12
 _MAD = 0.6745  # the median size of a standard normal
 _SAMPLE = 200_000  # rays a slice
+_HAAR = np.repeat([1, -1], 4) / 8**0.5  # it passes periods of about ten channels
+_LEAST_BLUR, _MOST_BLUR = 1.2, 10.0
 
 
 def estimate_noise(scans: Sequence[Scan], growth: float | None = None) -> tuple[float, float]:
@@ -32,6 +34,37 @@ def estimate_noise(scans: Sequence[Scan], growth: float | None = None) -> tuple[
         growth = float(np.clip(_median_slope(level, np.log(variance)), 0, steepest))
     # The object's own detail only ever adds to the differences, so trust the quieter bins.
     return float(np.exp(np.quantile(np.log(variance) - growth * level, 0.3) / 2)), growth
+
+
+def blur_gain(scans: Sequence[Scan]) -> float:
+    """How much more noise there is in coarse detail than fine differences show; 1 if it is white.
+
+    A scintillator spreads each photon over its neighbours. That hides noise from the differences,
+    but not from the image, which is mostly coarser.
+    """
+    ratios = []
+    for scan in scans:
+        order = np.argsort(scan.geometry.angles, kind="stable")
+        lit = scan.usable() if scan.counts is None else scan.usable() & (scan.counts > 0)
+        views = np.where(lit, scan.line_integrals(), np.nan)[order]
+        if min(views.shape) < 16:
+            continue
+        at = np.arange(2, len(views) - 2, max(1, views.size // _SAMPLE * 4))
+        near, far = (views[at - k] - 2 * views[at] + views[at + k] for k in (1, 2))
+        sums = (ndimage.correlate1d(bends, _HAAR, mode="wrap") for bends in (near, far))
+        fine = ndimage.correlate1d(near, np.array([1, -2, 1]) / 6**0.5)
+        level = ndimage.uniform_filter1d(np.nan_to_num(views[at - 2] + views[at + 2]), 9)
+        rows = np.stack([level, fine, *sums]).reshape(4, -1)
+        rows = rows[:, np.isfinite(rows).all(0)]
+        for part in np.array_split(np.argsort(rows[0]), np.clip(rows.shape[1] // 1500, 1, 8)):
+            if len(part) >= 1000:
+                small, coarse, slower = np.median(np.abs(rows[1:, part]), 1)
+                # The object is coarse too; but it changes more over two views than over one.
+                if 1e-4 * np.ptp(rows[0]) < small and slower < 1.2 * coarse:
+                    ratios.append(coarse / small)
+    gain = float(np.min(ratios) if len(ratios) < 5 else np.quantile(ratios, 0.25)) if ratios else 1
+    plain = gain > _LEAST_BLUR + 0.6 / max(len(ratios), 1) ** 2
+    return min(gain, _MOST_BLUR) if plain else 1.0
 
 
 def relative_trust(scan: Scan) -> np.ndarray:

@@ -14,13 +14,19 @@ from ..core.geometry import Geometry
 from ..errors import InputError
 
 _STEPS = 8  # a margin is a multiple of the image's side over this, so few operators are needed
+_AFFORDABLE = 1024  # pixels a side, for a window whose pixels are much finer than the channels
 
 
 def needed_margin(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: float) -> int:
-    """Pixels to add on each side; at most half of the image's longer side."""
+    """Pixels to add on each side: up to half of the image's longer side, and for a small window
+    of the object as many as reach the end of the detector."""
     overhang = _overhang(geometry, sinogram, scale, noise) / geometry.pixel
     step = math.ceil(max(geometry.size) / _STEPS)
-    steps = min(math.ceil(1.3 * overhang / step), _STEPS // 2) if overhang > 2 else 0
+    _, ends = geometry.ray_lines(np.array([0, geometry.channels - 1]))
+    seen = 2 * (np.abs(ends).max() + math.hypot(*geometry.centre)) / geometry.pixel
+    widest = min(1.1 * seen, max(2 * geometry.channels, _AFFORDABLE))
+    most = max(_STEPS // 2, math.ceil((widest - min(geometry.size)) / 2 / step))
+    steps = min(math.ceil(1.3 * overhang / step), most) if overhang > 2 else 0
     for margin in range(step * steps, 0, -step):
         with contextlib.suppress(InputError):  # the source may be in the way
             geometry.widened(margin)

@@ -9,7 +9,7 @@ _PERIOD = 12  # channels; slower changes across the detector are left to the obj
 _SECTORS = 12  # of the turn; a stripe is in all of them
 _MAD = 0.6745  # the median size of a standard normal
 _LEAST = 2e-4  # of the object's line integrals; fainter stripes do no harm
-_PLAIN = 1.6  # times what noise and the object give
+_PLAIN = 1.5  # times what noise and the object give
 
 
 def find_stripes(sinogram: np.ndarray) -> np.ndarray:
@@ -48,6 +48,8 @@ def stripe_sizes(sinogram: np.ndarray, axis: float) -> np.ndarray | None:
         )
     bends = np.pad(np.diff(means, 2) / 6**0.5, ((0, 0), (1, 1)), constant_values=np.nan)
     still = median(bends, 0)
+    curve = ndimage.median_filter(np.nan_to_num(still), 9)  # the object's own, which is slow
+    still, bends = still - curve, bends - curve
     doubt = 1.25 * median(np.abs(bends - still), 0) / _MAD / np.sqrt(_SECTORS)
     channels = np.arange(len(still))
     facing = np.interp(2 * axis - channels, channels, still, left=np.nan, right=np.nan)
@@ -56,15 +58,19 @@ def stripe_sizes(sinogram: np.ndarray, axis: float) -> np.ndarray | None:
         return None
     least = _LEAST * float(median(np.fmax.reduce(means, 1) - np.fmin.reduce(means, 1)))
     usual = float(median(np.abs(lopsided))) / _MAD
-    plain = median(np.abs(lopsided) / (doubt + least)) / _MAD > _PLAIN
+    plain = median(np.abs(lopsided) / (doubt + least + 1e-12)) / _MAD > _PLAIN + 3 / np.sqrt(
+        len(still)
+    )
     sizes = np.full(len(still), usual if plain else 0.0)
 
     size = np.nan_to_num(np.abs(still))
     rival = np.interp(
-        2 * axis - channels, channels, ndimage.maximum_filter1d(size, 5), left=np.inf, right=np.inf
+        2 * axis - channels, channels, ndimage.maximum_filter1d(size, 7), left=np.inf, right=np.inf
     )
     doubt = np.fmax(doubt, ndimage.median_filter(np.nan_to_num(doubt), 9))
-    alone = (size > 6 * doubt + 4 * least) & (size > 2 * rival) & (size > 3 * sizes)
-    alone &= np.count_nonzero(bends * np.sign(still) < size / 2, axis=0) <= 1  # else it is an arc
+    alone = (size > 7 * doubt + 4 * least) & (size > 2 * rival) & (size > 3 * sizes)
+    alone &= (
+        np.count_nonzero(bends * np.sign(still) > size / 2, axis=0) >= _SECTORS - 1
+    )  # else it is an arc
     sizes = np.maximum(sizes, ndimage.maximum_filter1d(np.where(alone, 1.5 * size, 0), 5))
     return sizes.astype(np.float32) if sizes.any() else None

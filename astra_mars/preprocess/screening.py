@@ -8,14 +8,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..core.corrections import CORRECTIONS
 from ..core.scan import Scan
-from .axis import axis_channel, by_angle
+from .axis import axis_channel, by_angle, coverage
 from .faults import find_faults, measured
 from .hits import find_hits
 from .levels import air_levels, flicker
 from .rings import stripe_sizes
 from .saturation import find_saturated
 from .views import find_bad_views
+
+_ARC = np.radians(150)  # over less, too much of the object stands still as a stripe does
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +42,16 @@ class Screened:
         """The scan less its bounds, which have no noise."""
         return self.scan if self.saturated is None else _without(self.scan, self.saturated)
 
+    def cleared(self, integrals: np.ndarray) -> np.ndarray:
+        """Its line integrals with air for the bounds, which is the likeliest thing behind one."""
+        if self.saturated is None:
+            return integrals
+        return np.where(self.saturated, np.minimum(integrals, 0), integrals)
+
 
 def screen(scan: Scan, skip: Collection[str] = (), *, circular: bool = True) -> Screened:
     """One slice or detector row. A scan that is not `circular` has rays in any places."""
-    if not scan.usable().any():
+    if set(skip) >= set(CORRECTIONS) or not scan.usable().any():
         return Screened(scan)
     circular = circular and scan.geometry.vectors is None
     order, angles = by_angle(scan.geometry.angles)
@@ -81,7 +90,7 @@ def screen(scan: Scan, skip: Collection[str] = (), *, circular: bool = True) -> 
         counts["levels"] = int(np.count_nonzero(levels[seen]))
     elif "levels" not in skip and circular and (unsteady := flicker(sinogram)):
         counts["levels"] = int(seen.sum())
-    if "rings" not in skip and circular:
+    if "rings" not in skip and circular and coverage(angles) > _ARC:
         stripes = stripe_sizes(sinogram, axis_channel(scan.geometry))
         counts["rings"] = 0 if stripes is None else int(np.count_nonzero(stripes))
     return Screened(
@@ -90,10 +99,10 @@ def screen(scan: Scan, skip: Collection[str] = (), *, circular: bool = True) -> 
 
 
 def _brightness(scan: Scan) -> np.ndarray:
-    """The share of the beam that passes; or, of numbers in some other unit, their negative."""
+    """The share of the beam that passes; or, of numbers in some other unit, 1 less those."""
     if scan.counts is not None:
         return scan.counts / scan.incident
-    return np.exp(-np.maximum(scan.readings, -20)) if measured(scan.readings) else -scan.readings
+    return np.exp(-np.maximum(scan.readings, -20)) if measured(scan.readings) else 1 - scan.readings
 
 
 def _without(scan: Scan, mask: np.ndarray) -> Scan:

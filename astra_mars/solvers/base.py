@@ -10,6 +10,7 @@ from ..priors.protocol import Penalty
 from ..projectors.protocol import Operator
 from ..runtime.device import Array, dot, namespace
 from ..runtime.threads import Workers
+from .robust import RobustFit
 
 _AIR = 10.0  # the least RMS that a step is measured against, so that a slice of air ends too
 
@@ -18,7 +19,8 @@ _AIR = 10.0  # the least RMS that a step is measured against, so that a slice of
 class Problem:
     """Minimise 1/2 |sinogram - A x|_W^2 + penalty(x) for x from `lower` to `upper`.
 
-    The bounds are numbers or images.
+    The bounds are numbers or images. A `fit` takes the place of the first term, which then only
+    bounds its curvature.
     """
 
     operator: Operator
@@ -28,10 +30,14 @@ class Problem:
     lower: Array = 0.0
     upper: Array = math.inf
     workers: Workers = field(default_factory=lambda: Workers(1))
+    fit: RobustFit | None = None
 
     def misfit(self, image: Array) -> tuple[float, Array]:
         """The data term and its gradient, A'W(Ax - y)."""
         residual = self.operator.forward(image) - self.sinogram
+        if self.fit is not None:
+            value, weighted = self.fit(residual)
+            return float(value), self.operator.adjoint(weighted)
         weighted = self.weights * residual
         return dot(weighted, residual) / 2, self.operator.adjoint(weighted)
 

@@ -13,10 +13,10 @@ import math
 from ..runtime.device import Array, namespace
 
 _KNEE = 4.0  # standard deviations, where the tail begins
-_PATIENCE = 0.7  # a step; the knee comes down to there as the image takes up its sharp detail
-_FIRST_KNEE = 100.0
+# A smooth start misses sharp detail by far more, so the knee comes down to there step by step.
+_FIRST_KNEE, _DECAY = 100.0, 0.7
 _SAMPLE = 20_000  # readings, from which the spread of the residual is taken
-_SHARE, _SIZE = 0.8, 1.2816  # of a standard normal, this share is below this size
+_SQUARES = {0.8: 1.642, 0.95: 3.841}  # these shares of a standard normal's squares are below these
 
 
 class RobustFit:
@@ -39,45 +39,59 @@ class RobustFit:
         stripes: Array = None,
         flicker: Array = None,
     ) -> None:
+        xp, stride = namespace(weights), _stride(weights.shape)
         self._weights = self._trust = weights
-        self._unit, self._tails, self._saturated, self._steps = unit, tails, saturated, 0
+        self._unit, self._saturated, self._steps = unit, saturated, 0
         sizes = (-2, stripes), (-1, flicker)
-        self._freedom = [(axis, size**2 / unit) for axis, size in sizes if size is not None]
-        self._offsets: list[Array] = [0.0] * len(self._freedom)
-        xp = namespace(weights)
-        (usable,) = xp.nonzero(xp.reshape(weights, (-1,))[:: _stride(weights.shape)] > 0)
-        self._sample = usable * _stride(weights.shape)
+        self._freedom = {axis: size**2 / unit for axis, size in sizes if size is not None}
+        self._offsets: dict[int, Array] = {}  # g and l, by the axis along which each is constant
+        self._sample = xp.nonzero(xp.reshape(weights, (-1,))[::stride] > 0)[0] * stride
+        self._tails, self._seen = tails and self._sample.shape[0] > 0, None
 
     def __call__(self, residual: Array) -> tuple[Array, Array]:
-        """The value, as an array of no dimensions, and its gradient by `residual` = Ax - y."""
-        xp, value = namespace(residual), 0.0
-        for k, (axis, freedom) in enumerate(self._freedom):
-            others = sum(self._offsets[:k] + self._offsets[k + 1 :])
-            pull = xp.sum(self._trust * (residual - others), axis=axis, keepdims=True)
-            pull = pull / (1 + freedom * xp.sum(self._trust, axis=axis, keepdims=True))
-            self._offsets[k] = freedom * pull
-            value = value + xp.sum(self._offsets[k] * pull) / 2
-        for offset in self._offsets:
-            residual = residual - offset
-        trust = self._weights
+        """The value, as an array of no dimensions, and its gradient by `residual` = Ax - y.
+
+        `g` and `l` take one exact step each, with the weights that the last call left.
+        """
+        xp, trust = namespace(residual), self._weights
+        residual, twice = self._less_offsets(residual)
         if self._saturated is not None:
             trust = trust * (1 - self._saturated * xp.astype(residual < 0, residual.dtype))
         squares = trust * residual * residual
-        if self._tails and self._sample.shape[0]:
-            knee = self._spread(squares) * (_KNEE + _FIRST_KNEE * _PATIENCE**self._steps) ** 2
+        self._seen = xp.sort(xp.take(xp.reshape(squares, (-1,)), self._sample))
+        if self._tails:
+            knee = xp.maximum(self._spread(0.8), self._unit)
+            knee = knee * (_KNEE + _FIRST_KNEE * _DECAY**self._steps) ** 2
             excess = xp.maximum(squares / knee, 1.0)
-            trust = trust / excess
-            value = value + (xp.sum(squares / excess) + knee * xp.sum(xp.log(excess))) / 2
-        else:
-            value = value + xp.sum(squares) / 2
-        self._trust, self._steps = trust, self._steps + 1
-        return value, trust * residual
+            trust, squares = trust / excess, xp.minimum(squares, knee)
+            twice = twice + knee * xp.sum(xp.log(excess))
+        self._trust, self._steps = trust if self._freedom else None, self._steps + 1
+        return (twice + xp.sum(squares)) / 2, trust * residual
 
-    def _spread(self, squares: Array) -> Array:
-        """The usual `W r^2`, and no less than noise alone would give."""
-        xp = namespace(squares)
-        sample = xp.sort(xp.take(xp.reshape(squares, (-1,)), self._sample))
-        return xp.maximum(sample[int(_SHARE * sample.shape[0])] / _SIZE**2, self._unit)
+    def misfit(self) -> float:
+        """The last residual's size over that of the noise; 0 if there is none."""
+        if self._seen is None or not self._seen.shape[0]:
+            return 0.0
+        return math.sqrt(float(self._spread(0.95)) / self._unit)
+
+    def _less_offsets(self, residual: Array) -> tuple[Array, Array]:
+        """The residual less the best `g` and `l`, and twice their price."""
+        xp, twice = namespace(residual), 0.0
+        for axis, freedom in self._freedom.items():
+            others = [offset for other, offset in self._offsets.items() if other != axis]
+            rest = residual - others[0] if others else residual
+            pull = xp.sum(self._trust * rest, axis=axis, keepdims=True)
+            pull = pull / (1 + freedom * xp.sum(self._trust, axis=axis, keepdims=True))
+            self._offsets[axis] = freedom * pull
+            twice = twice + xp.sum(self._offsets[axis] * pull)
+        for offset in self._offsets.values():
+            residual = residual - offset
+        return residual, twice
+
+    def _spread(self, share: float) -> Array:
+        """The mean of `W r^2`, as this share of the readings has it."""
+        assert self._seen is not None
+        return self._seen[int(share * self._seen.shape[0])] / _SQUARES[share]
 
 
 def _stride(shape: tuple[int, ...]) -> int:

@@ -11,6 +11,7 @@ from ..errors import Cancelled, InputError
 from ..io.images.labelled import SOFTWARE
 from ..pipeline.blocks import Block, Work
 from ..pipeline.execute import Outcome
+from ..pipeline.findings import Findings
 from ..pipeline.source import Source
 from ..pipeline.stacks import sample
 from . import keys
@@ -26,6 +27,7 @@ class Job:
         sample: the slices that stand for the stack.
         failures: the error of each bad slice, by its number in the stack.
         middle: the run that made the middle slice, unless an earlier job did.
+        findings: what this job put right.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class Job:
         self.store.recover(self.chosen, functools.cache(self._key))
         self.failures: dict[int, Exception] = {}
         self.middle: Reconstruction | None = None
+        self.findings = Findings()
         self._keys: dict[Block, str] = {}
 
     def earlier_choices(self) -> Given:
@@ -87,7 +90,9 @@ class Job:
         for block, result in outcomes:
             if isinstance(result, InputError) and not self.store.done:
                 raise result  # its readings were usable, so the options are at fault
-            key = self._keys.pop(block)
+            key, geometry = self._keys.pop(block), self.source.stack.geometry
+            if not isinstance(result, Exception):
+                self.findings.add(result.corrections, None if geometry.is_cone else self.chosen)
             for number in self._wanted(block):
                 if isinstance(result, Exception):
                     self._fail(number, result)

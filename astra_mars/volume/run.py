@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.corrections import also_skipping
 from ..core.options import Given, checked, spelled_out
 from ..core.result import Reconstruction
 from ..core.scan import Scan
@@ -87,7 +88,8 @@ def write_volume(
     display = check_display(window, spacing)
     options, reading = split_options(options)
     with contextlib.ExitStack() as held:
-        stack = open_stack(scan, reading, display["spacing"], held)
+        stack = open_stack(scan, reading, options, display["spacing"], held)
+        options = also_skipping(options, getattr(stack, "skip", ()))
         geometry, inputs = stack.geometry, list(getattr(stack, "files", ()))
         if isinstance(model := options.get("model"), str) and model.lower() not in PRETRAINED:
             inputs.append(model)
@@ -112,6 +114,7 @@ def write_volume(
             middle = Reconstruction(store[len(store) // 2], geometry, settings, (), "resumed")
             if job.middle is not None:
                 middle = dataclasses.replace(job.middle, image=middle.image, settings=settings)
+            middle = dataclasses.replace(middle, corrections=dict(job.findings))
             written = Written(middle, store.cuts() if cuts else ())
             image = Labelled(
                 store,
@@ -123,6 +126,7 @@ def write_volume(
                 window=display["window"],
             )
             publish(store, image, folder, output, job.failures, inputs)
+        job.findings.say(geometry)
     return written
 
 

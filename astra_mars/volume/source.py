@@ -22,10 +22,12 @@ def split_options(options: dict[str, Any]) -> tuple[Given, Given]:
 
 
 def open_stack(
-    scan: Any, reading: Given, spacing: float | None, held: contextlib.ExitStack
+    scan: Any, reading: Given, options: Given, spacing: float | None, held: contextlib.ExitStack
 ) -> stacks.Slices:
     if isinstance(scan, str | os.PathLike):
-        return held.enter_context(open_scan(scan, **reading, spacing=spacing))
+        return held.enter_context(
+            open_scan(scan, **reading, skip=options.get("skip"), spacing=spacing)
+        )
     if reading:
         raise InputError(f"{', '.join(reading)}: expected only with a file; leave out, or give one")
     if isinstance(scan, Stack):

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import os
 from collections.abc import Mapping
@@ -91,7 +92,8 @@ def open_scan(path: PathLike, **overrides: Any) -> Stack:
         if (given := values.get("beam_hardening")) is not None:
             correction = settling.with_hardening(correction, given, slices, solid, geometry)
         files = _files(Path(path), found, named)
-        return Stack(slices, geometry, correction, files, found.format, axis, closing.pop_all())
+        ending = closing.pop_all(), functools.partial(open_scan, path, **overrides)
+        return Stack(slices, geometry, correction, files, found.format, axis, *ending)
 
 
 def _only_described(

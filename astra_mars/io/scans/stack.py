@@ -4,7 +4,7 @@ import collections
 import contextlib
 import logging
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -46,12 +46,13 @@ class Stack:
         form: str,
         axis: str,
         closing: contextlib.ExitStack,
+        reopen: Callable[..., "Stack"],
     ) -> None:
         self.geometry, self.files = geometry, tuple(files)
         self._slices, self._correction = slices, correction
         self._form, self._axis, self._closing = form, axis, closing
         self._faults: dict[int, dict[str, int]] = {}
-        self._odd_frames, self.skip = 0, correction.skip
+        self._odd_frames, self.skip, self._reopen = 0, correction.skip, reopen
 
     def __len__(self) -> int:
         return self._slices.shape[0]
@@ -75,6 +76,10 @@ class Stack:
 
     def __iter__(self) -> Iterator[Scan]:
         return (self[index] for index in range(len(self)))
+
+    def skipping(self, names: Sequence[str]) -> "Stack":
+        """The same file opened anew, with these corrections left out too. The caller closes it."""
+        return self._reopen(skip=(*self.skip, *names))
 
     def corrections(self) -> dict[str, int]:
         """How much was put right in the slices that have been read, by the correction's name."""
