@@ -13,6 +13,7 @@ import tifffile
 from synthetic_scans import line_integrals, scanner
 
 import astra_mars as am
+from astra_mars.cli import main
 from astra_mars.io.images.labelled import Labelled
 from astra_mars.io.images.save import write
 from astra_mars.io.images.settings import read_settings
@@ -124,3 +125,14 @@ def test_a_scan_with_no_pitch_has_no_unit_and_keeps_that_in_our_format(tmp_path)
         for name in ("a.npy", "a.npz"):
             scan = am.load_scan(tmp_path / name, angles="0:180", **options)
             assert scan.geometry.length_unit == unit
+
+
+def test_the_same_scan_in_centimetres_gives_the_same_dicom(tmp_path):
+    np.save(tmp_path / "a.npy", np.stack([line_integrals(scanner())] * 4))
+    command = ["reconstruct", tmp_path / "a.npy", "--angles", "0:3:177", "--method", "fbp"]
+    for unit, length in (("mm", 2), ("cm", 0.2)):
+        lengths = ["--pitch", length, "--spacing", 2 * length, "--length-unit", unit]
+        assert not main(list(map(str, [*command, *lengths, "--bin", 2, "-o", tmp_path / unit])))
+    mm, cm = (pydicom.dcmread(tmp_path / unit / "slice_00001.dcm") for unit in ("mm", "cm"))
+    assert (cm.PixelSpacing, cm.SliceThickness, cm.SliceLocation) == ([4, 4], 8, 8)
+    np.testing.assert_allclose(cm.pixel_array, mm.pixel_array, atol=1)

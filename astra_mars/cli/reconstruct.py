@@ -99,7 +99,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="A:B[:STEP]",
         help="from slice A to just before B, counted from 0; or one number (default: all)",
     )
-    add("--spacing", type=float, metavar="D", help="between slices (default: the pixel's width)")
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
 
     add_options(add_machine_options(parser), *(n for n in SET_UP if n not in OF_THE_MACHINE))
@@ -107,7 +106,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    display, options = check_display(args.window, args.spacing), _options(args)
+    display, options = check_display(args.window, None), _options(args)
     args.skip = args.skip or options.get("skip")  # recorded settings hold for the file too
     with open_from_args(args.scan, args) as stack:
         options = also_skipping({n: v for n, v in options.items() if n != "skip"}, stack.skip)
@@ -118,7 +117,7 @@ def run(args: argparse.Namespace) -> None:
         if stacked or args.scheduler is not None:
             with console.progress("slices", "slice") as show:
                 part = args.slices if count > 1 else 0
-                arguments = part, args.scheduler, init, show, args.spacing, args.window, options
+                arguments = part, args.scheduler, init, show, None, args.window, options
                 result, cuts = write_volume(stack, args.output, *arguments, bool(args.report))
         else:
             with console.progress("iterations") as show:

@@ -54,6 +54,7 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
             {"metavar": "N"},
         ),
         "pixel": ("width of an image pixel (default: a channel's, at the axis)", _LENGTH),
+        "spacing": ("between slices (default: a parallel beam's row, or a pixel)", _LENGTH),
         "length_unit": ("of all these lengths (default: mm)", {"choices": LENGTH_UNITS}),
     },
     "scan readings": {
@@ -106,4 +107,4 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
 def open_from_args(path: PathLike, args: argparse.Namespace) -> Stack:
     """Open a scan as the flags say."""
     options = {name: getattr(args, name) for flags in _FLAGS.values() for name in flags}
-    return open_scan(path, **options, spacing=getattr(args, "spacing", None))
+    return open_scan(path, **options)

@@ -14,7 +14,8 @@ from . import astra_dicts, cone
 from .vectors import check_vectors
 
 BEAMS = ("parallel", "fan-flat", "fan-curved", "cone")
-UNITS = ("m", "cm", "mm", "um", "nm", "pixel")
+MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6}
+UNITS = (*MILLIMETRES, "pixel")
 MAX_SIDE = 16_384  # pixels
 MAX_CHANNELS = 65_536
 MAX_RAYS = 2**28  # readings in one slice
@@ -60,7 +61,7 @@ class Geometry:
         vectors: rows of an ASTRA `_vec` geometry. They place the rays when given, and the
             angles, pitch, offset and distances are then only nominal.
         spacing: between the slices of a stack or a cone beam; 0 means `pixel`.
-        length_unit: one of `UNITS`, where "pixel" says that no length is known. It is only a label.
+        length_unit: one of `UNITS`, where "pixel" says that no length is known.
 
     For cone beams alone:
         rows: of the detector.

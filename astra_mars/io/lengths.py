@@ -1,6 +1,6 @@
 """Units of length, as files spell them."""
 
-MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6}
+from ..core.geometry import MILLIMETRES
 
 _SPELLINGS = {
     "m": ("meter", "metre"),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core import cone
-from ..core.geometry import Geometry
+from ..core.geometry import MILLIMETRES, Geometry
 from ..core.options import DEFAULTS, Given
 from ..core.result import Reconstruction
 from ..core.scan import WATER, Scan
@@ -190,4 +190,5 @@ def make_cost(tools: Toolkit, options: Given, scans: Sequence[Scan]) -> Cost:
 
 
 def _with_defaults(options: Given, scans: Sequence[Scan]) -> Given:
-    return DEFAULTS | {"water": scans[0].water or WATER} | options
+    water = scans[0].water or WATER * MILLIMETRES.get(scans[0].geometry.length_unit, 1)
+    return DEFAULTS | {"water": water} | options

@@ -68,7 +68,7 @@ def _of_slices(block: Block, errors: dict[int, InputError]) -> dict[int, InputEr
     if len(errors) == len(block.rows):
         return dict.fromkeys(block.kept, errors[block.rows[0]])
     if errors:
-        cause = str(errors[min(errors)]).removeprefix(f"slice {min(errors)}: ")
+        cause = str(errors[min(errors)]).removeprefix(f"row {min(errors)}: ")
         rows = ", ".join(map(str, list(errors)[:20])) + ", ..." * (len(errors) > 20)
         warnings.warn(f"no weight is given to detector rows {rows}: {cause}", MarsWarning, 2)
     return {}

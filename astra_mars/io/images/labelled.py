@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...core.geometry import Geometry
+from ...core.geometry import MILLIMETRES, Geometry
 from ...core.result import Step
 from ...version import __version__
-from ..lengths import MILLIMETRES
 
 SOFTWARE = f"astra-mars {__version__}"
 Window = tuple[float, float]  # level and width, in HU

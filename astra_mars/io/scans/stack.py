@@ -51,6 +51,7 @@ class Stack:
         self.geometry, self.files = geometry, tuple(files)
         self._slices, self._correction = slices, correction
         self._form, self._axis, self._closing = form, axis, closing
+        self._part = "row" if geometry.is_cone else "slice"
         self._faults: dict[int, dict[str, int]] = {}
         self._odd_frames, self.skip, self._reopen = 0, correction.skip, reopen
 
@@ -59,7 +60,7 @@ class Stack:
 
     def __getitem__(self, index: int) -> Scan:
         index = range(len(self))[index]
-        where = f"slice {index}: " if len(self) > 1 else ""
+        where = f"{self._part} {index}: " if len(self) > 1 else ""
         raw = self._slices.read(index, ahead=True)
         scan, faults = self._correction.apply(raw, self.geometry, index)
         if not self._odd_frames and (odd := self._correction.chosen_frames(raw)[1]):
@@ -120,12 +121,12 @@ class Stack:
             raw = self._slices.read(index)
             scan, faults = correction.apply(raw, self.geometry, index)
         except InputError as error:
-            return lines | {f"slice {index}": str(error)}
+            return lines | {f"{self._part} {index}": str(error)}
         if scan.incident is not None:
             source = "" if correction.level is None else ", from the air"
             lines["incident"] = f"{float(median(scan.incident)):.6g}{source}"
             lines["electronic sigma"] = f"{scan.electronic_sigma:.3g}"
-        where = f" in slice {index}" if len(self) > 1 else ""
+        where = f" in {self._part} {index}" if len(self) > 1 else ""
         lines["no weight"] = (_in_words(faults) if faults else "none") + where
         whole = self.corrections() | {
             "frames": correction.chosen_frames(raw)[1],
