@@ -184,6 +184,17 @@ def test_what_cannot_be_reconstructed_is_still_described(tmp_path, capsys, vendo
     assert all(part in shown for part in ("60, from", "pitch 2 mm", "100 mm", "200 mm", words))
 
 
+def test_nikons_region_and_a_table_that_does_not_fit(tmp_path):
+    region = "RegionStartX=4\nRegionPixelsX=44\nRegionStartY=2\nRegionPixelsY=30\nWhiteLevel"
+    path, geometry = write_scan(tmp_path, "nikon", ("WhiteLevel", region))
+    for frame in tmp_path.glob("part_0*.tif"):
+        tifffile.imwrite(frame, tifffile.imread(frame)[2:32, 4:])
+    (tmp_path / "part.ang").write_text("1: 0\n2: 6\n3: 12")
+    with pytest.warns(am.MarsWarning, match="even steps"):
+        found = am.load_scan(path).geometry
+    assert_near(found, geometry.replace(rows=30, channels=44, row_offset=-1, offset=0.5))
+
+
 def test_a_scanners_folder_with_parts_missing_or_to_spare(tmp_path):
     path, _ = write_scan(tmp_path, "bruker")
     (tmp_path / "part~01_rec.log").write_text(BRUKER)

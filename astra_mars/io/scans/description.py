@@ -3,6 +3,7 @@
 import collections
 import logging
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from ... import checks
 from ...core.cone import MAX_ROWS
 from ...core.geometry import MAX_CHANNELS
-from ...errors import InputError
+from ...errors import InputError, MarsWarning
 from ..arrays import Lazy
 from ..arrays.folder import listing, open_frames
 from ..arrays.text import read_text
@@ -74,17 +75,12 @@ class Description:
         table = next((path for path in tables if path.is_file()), None)
         if table is None:
             return {"angles": nominal}
-        # Other tables may stand above that of the angles, so start at the last line of words.
-        lines = read_text(table).split("\n")
-        words = [i for i, line in enumerate(lines[:-3]) if re.match(r"\s*[^\W\d]", line)]
-        heading = words[-1] if words else 0
-        angles, _ = from_table(table, "\n" * heading + "\n".join(lines[heading:]))
-        if not len(nominal) <= len(angles) <= len(nominal) + 1:
-            raise InputError(
-                f"{table}: expected {len(nominal)} angles, as {self.path.name} says, got "
-                f"{len(angles)}; mend it, or move it away to use even steps"
-            )
-        steps = np.unwrap(angles[: len(nominal)], period=360) - angles[0]
+        try:
+            angles = _stage_angles(table, len(nominal))
+        except InputError as error:
+            warnings.warn(f"{error}; even steps are taken instead", MarsWarning, stacklevel=2)
+            return {"angles": nominal, "table": table}
+        steps = np.unwrap(angles, period=360) - angles[0]
         sense = np.sign(np.median(steps) * np.median(nominal - nominal[0]))
         log.info("the angles are taken from %s", table.name)
         return {"angles": nominal[0] + sense * steps, "table": table}
@@ -156,6 +152,17 @@ def cone_recording(
                 "took the first %d of %d projections, as %s says", views, len(files), path.name
             )
     return found
+
+
+def _stage_angles(table: Path, views: int) -> np.ndarray:
+    # Other tables may stand above that of the angles, so start at the last line of words.
+    lines = read_text(table).split("\n")
+    words = [i for i, line in enumerate(lines[:-3]) if re.match(r"\s*[^\W\d]", line)]
+    heading = words[-1] if words else 0
+    angles, _ = from_table(table, "\n" * heading + "\n".join(lines[heading:]))
+    if not views <= len(angles) <= views + 1:
+        raise InputError(f"{table}: expected {views} angles, one a projection, got {len(angles)}")
+    return angles[:views]
 
 
 def _plain(key: str) -> str:

@@ -3,11 +3,12 @@
 import logging
 import math
 import re
-from pathlib import PureWindowsPath
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 
+from ..arrays.folder import open_frames
 from .description import Description, cone_recording, find_description, numbered
 from .recording import Recording, Source
 
@@ -19,14 +20,14 @@ def read(source: Source) -> Recording | None:
     if file is None:
         return None
     path, number = file.path, file.number
-    shape = views, rows, channels = file.shape("Projections", "DetectorPixelsY", "DetectorPixelsX")
+    views, rows, channels = file.shape("Projections", "DetectorPixelsY", "DetectorPixelsX")
     near, far = number("SrcToObject"), number("SrcToDetector")
     pitch, height = number("DetectorPixelSizeX"), number("DetectorPixelSizeY")
     # The axis is given at the object in newer files, and at the detector's two edges in older ones.
     top, bottom = number("CentreOfRotationTop", 0), number("CentreOfRotationBottom", 0)
     aside = number("ObjectOffsetX", 0) * far / near or (top + bottom) / 2
     roll = math.radians(number("ObjectRoll", 0)) or math.atan2(bottom - top, rows * height)
-    values = {
+    values: dict[str, Any] = {
         "source_to_axis": near,
         "source_to_detector": far,
         "pitch": pitch,
@@ -44,13 +45,26 @@ def read(source: Source) -> Recording | None:
     prefixes = [stem + mark for stem in stems for mark in (file.text("InputSeparator"), "_")]
     inner = path.parent / PureWindowsPath(file.text("InputFolderName")).name
     files = numbered(inner, prefixes) or numbered(path.parent, prefixes)
-    found = cone_recording("Nikon .xtekct", path, files, shape, values)
+    (first_row, kept_rows), (first, kept) = _stored(file, files, rows, channels)
+    values["row_offset"] += first_row + (kept_rows - rows) / 2
+    found = cone_recording("Nikon .xtekct", path, files, (views, kept_rows, kept), values)
     found.refusal = _helical(file) or file.tilted("ObjectTilt") or found.refusal
     found.grid = _grid(file)
     if (shift := number("DetectorOffsetX", 0)) or aside:  # with neither, none was measured
         places = (aside + shift, aside - shift, shift - aside, -aside - shift)
-        found.axes = [(channels - 1) / 2 + place / pitch for place in places]
+        found.axes = [(channels - 1) / 2 - first + place / pitch for place in places]
     return found
+
+
+def _stored(file: Description, files: dict[int, Path], *whole: int) -> list[tuple[int, int]]:
+    """The start and number of the rows and the channels: all, unless only the region was saved."""
+    region = [
+        (int(file.number(f"RegionStart{axis}", 0)), int(file.number(f"RegionPixels{axis}", 0)))
+        for axis in "YX"
+    ]
+    shape = open_frames(list(files.values())).shape[1:] if files else whole
+    cropped = shape != whole and shape == tuple(count for _, count in region)
+    return region if cropped else [(0, count) for count in whole]
 
 
 def _helical(file: Description) -> str | None:
