@@ -1,3 +1,4 @@
+import contextlib
 import os
 import shutil
 import tracemalloc
@@ -134,6 +135,20 @@ def test_a_checkpoint_of_the_first_format_resumes():
     volume = np.load("v.npy")
     np.testing.assert_array_equal(volume[:2].ravel(), before)
     assert np.abs(volume - [phantom(k) for k in range(3)]).mean((1, 2)).max() < 2e-3
+
+
+def test_it_does_so_again_and_again_though_its_file_is_now_corrected_otherwise():
+    shutil.copytree(Path(__file__).parent / "data" / "checkpoint_v1_file", ".", dirs_exist_ok=True)
+    told = {"angles": "0:360", "pitch": 4, "size": SIDE, "pixel": 4, "method": "mars"}
+    with open_scan("stack.h5", angles="0:360") as now:
+        assert "odd flat or dark" in now.describe()["put right"]
+    counts = []
+    for stop in (3, None):
+        with contextlib.suppress(am.Cancelled):
+            stopping = {"callback": lambda n, _, stop=stop: counts.append(n) or n == stop}
+            settings = am.reconstruct_volume("stack.h5", "v.npy", **QUICK | told | stopping)
+    assert counts == [2, 3, 3, 4]
+    assert (settings["operator"], settings["model"]) == ("matrix", "mars3-tuned")
 
 
 def test_a_bad_slice_is_named_and_the_others_are_kept(scan, whole):

@@ -17,7 +17,7 @@ class Source:
     """`init` has an image for each of the `chosen` slices, which are those that are wanted."""
 
     def __init__(self, stack: Slices, chosen: range, init: Sequence[Any] | None) -> None:
-        self.stack, self.chosen, self._init = stack, chosen, init
+        self.stack, self.chosen, self.init = stack, chosen, init
         if init is not None:
             if len(init) != len(chosen):
                 raise InputError(f"init: expected {len(chosen)} images, got {len(init)}")
@@ -58,9 +58,9 @@ class Source:
         return work
 
     def _start(self, index: int) -> np.ndarray | None:
-        if self._init is None or index not in self.chosen:
+        if self.init is None or index not in self.chosen:
             return None
-        return checks.image("init", self._init[self.chosen.index(index)], self.stack.geometry.size)
+        return checks.image("init", self.init[self.chosen.index(index)], self.stack.geometry.size)
 
 
 def _of_slices(block: Block, errors: dict[int, InputError]) -> dict[int, InputError]:

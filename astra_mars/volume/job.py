@@ -1,23 +1,29 @@
 """A volume in progress: which slices are done, which failed, and which blocks are left."""
 
+import contextlib
 import functools
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+from ..core.corrections import AFTER_VERSION_1
 from ..core.options import DECLARED, SET_UP, Given
 from ..core.result import Reconstruction
 from ..errors import Cancelled, InputError
 from ..io.images.labelled import SOFTWARE
+from ..io.scans import Stack
 from ..pipeline.blocks import Block, Work
 from ..pipeline.execute import Outcome
 from ..pipeline.findings import Findings
 from ..pipeline.source import Source
 from ..pipeline.stacks import sample
 from . import keys
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, began_in_version_1
 
 log = logging.getLogger(__name__)
+
+Shape = tuple[int, ...]
+_VERSION_1 = {"dimensions": 2, "skip": AFTER_VERSION_1}  # how it worked, having no such options
 
 
 class Job:
@@ -30,9 +36,7 @@ class Job:
         findings: what this job put right.
     """
 
-    def __init__(
-        self, source: Source, options: Given, folder: Path, shape: tuple[int, ...]
-    ) -> None:
+    def __init__(self, source: Source, options: Given, folder: Path, shape: Shape) -> None:
         self.source, self.chosen, self._folder = source, source.chosen, folder
         self.sample = sample(source.stack)
         key = keys.job_key(source.stack.geometry, self.chosen, options, self.sample.values())
@@ -42,6 +46,18 @@ class Job:
         self.middle: Reconstruction | None = None
         self.findings = Findings()
         self._keys: dict[Block, str] = {}
+
+    @classmethod
+    def resuming(
+        cls, source: Source, options: Given, folder: Path, shape: Shape, held: contextlib.ExitStack
+    ) -> "Job":
+        """The job, on the file as version 1 corrected it if that finds a checkpoint of its time."""
+        job, stack = cls(source, options, folder, shape), source.stack
+        if job.store.done or not isinstance(stack, Stack) or not began_in_version_1(folder):
+            return job
+        as_then = held.enter_context(stack.skipping(AFTER_VERSION_1))
+        earlier = cls(Source(as_then, source.chosen, source.init), options, folder, shape)
+        return earlier if earlier.store.done else job
 
     def earlier_choices(self) -> Given:
         """The options that the finished slices were made with, so that the rest look like them."""
@@ -62,7 +78,7 @@ class Job:
         if store.settings.get("operator") in ("matrix", "astra"):
             names.add("kernel")  # which keeps to ASTRA's projector, on any machine
         recorded = {n: v for n, v in store.settings.items() if n in names and v is not None}
-        return {"dimensions": 2} | recorded
+        return recorded if "dimensions" in recorded else _VERSION_1 | recorded
 
     @property
     def left(self) -> set[int]:
@@ -97,10 +113,8 @@ class Job:
                 if isinstance(result, Exception):
                     self._fail(number, result)
                 else:
-                    position, image = (
-                        self.chosen.index(number),
-                        result.image[number - block.kept[0]],
-                    )
+                    position = self.chosen.index(number)
+                    image = result.image[block.kept.index(number)]
                     self.store.add(position, block, key, image, result.settings)
                     self.middle = result if position == len(self.chosen) // 2 else self.middle
                 report()

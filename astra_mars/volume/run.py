@@ -100,7 +100,7 @@ def write_volume(
         folder = held.enter_context(claim(output))
         client = None if client is None else held.enter_context(connect(client))
 
-        job = Job(source, options, folder, shape)
+        job = Job.resuming(source, options, folder, shape, held)
         store = job.store
         copy = 0 if output.suffix.lower() == ".npy" else 4 * len(store) * shape[-2] * shape[-1]
         check_output(output, size=store.missing_bytes + copy, folder=output.is_dir())
