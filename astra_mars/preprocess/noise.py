@@ -18,8 +18,7 @@ from ..core.scan import Scan
 _BINS = 12
 _MAD = 0.6745  # the median size of a standard normal
 _SAMPLE = 200_000  # rays a slice
-_HAAR = np.repeat([1, -1], 4) / 8**0.5  # it passes periods of about ten channels
-_LEAST_BLUR, _MOST_BLUR = 1.2, 10.0
+_LEAST_BLUR, _MOST_BLUR = 1.12, 10.0
 
 
 def estimate_noise(scans: Sequence[Scan], growth: float | None = None) -> tuple[float, float]:
@@ -51,7 +50,9 @@ def blur_gain(scans: Sequence[Scan]) -> float:
             continue
         at = np.arange(2, len(views) - 2, max(1, views.size // _SAMPLE * 4))
         near, far = (views[at - k] - 2 * views[at] + views[at + k] for k in (1, 2))
-        sums = (ndimage.correlate1d(bends, _HAAR, mode="wrap") for bends in (near, far))
+        width = int(np.clip(views.shape[1] // 64, 4, 12))
+        step = np.repeat([1, -1], width) / np.sqrt(2 * width)
+        sums = (ndimage.correlate1d(bends, step, mode="wrap") for bends in (near, far))
         fine = ndimage.correlate1d(near, np.array([1, -2, 1]) / 6**0.5)
         level = ndimage.uniform_filter1d(np.nan_to_num(views[at - 2] + views[at + 2]), 9)
         rows = np.stack([level, fine, *sums]).reshape(4, -1)

@@ -11,6 +11,7 @@ everywhere, so the solver's majorizers still hold.
 import math
 
 from ..runtime.device import Array, namespace
+from .offsets import Offsets
 
 _KNEE = 4.0  # standard deviations, where the tail begins
 # A smooth start misses sharp detail by far more, so the knee comes down to there step by step.
@@ -43,18 +44,22 @@ class RobustFit:
         self._weights = self._trust = weights
         self._unit, self._saturated, self._steps = unit, saturated, 0
         sizes = (-2, stripes), (-1, flicker)
-        self._freedom = {axis: size**2 / unit for axis, size in sizes if size is not None}
-        self._offsets: dict[int, Array] = {}  # g and l, by the axis along which each is constant
+        self._offsets = [Offsets(weights, unit, s, axis) for axis, s in sizes if s is not None]
         self._sample = xp.nonzero(xp.reshape(weights, (-1,))[::stride] > 0)[0] * stride
         self._tails, self._seen = tails and self._sample.shape[0] > 0, None
 
     def __call__(self, residual: Array) -> tuple[Array, Array]:
         """The value, as an array of no dimensions, and its gradient by `residual` = Ax - y.
 
-        `g` and `l` take one exact step each, with the weights that the last call left.
+        `g` and `l` take one step each, with the weights that the last call left.
         """
         xp, trust = namespace(residual), self._weights
-        residual, twice = self._less_offsets(residual)
+        twice = 0.0
+        for offsets in self._offsets:
+            residual = residual - offsets.values
+        for offsets in self._offsets:
+            residual = residual - offsets.step(self._trust * residual)
+            twice = twice + offsets.price()
         if self._saturated is not None:
             trust = trust * (1 - self._saturated * xp.astype(residual < 0, residual.dtype))
         squares = trust * residual * residual
@@ -65,7 +70,7 @@ class RobustFit:
             excess = xp.maximum(squares / knee, 1.0)
             trust, squares = trust / excess, xp.minimum(squares, knee)
             twice = twice + knee * xp.sum(xp.log(excess))
-        self._trust, self._steps = trust if self._freedom else None, self._steps + 1
+        self._trust, self._steps = trust if self._offsets else None, self._steps + 1
         return (twice + xp.sum(squares)) / 2, trust * residual
 
     def misfit(self) -> float:
@@ -73,20 +78,6 @@ class RobustFit:
         if self._seen is None or not self._seen.shape[0]:
             return 0.0
         return math.sqrt(float(self._spread(0.95)) / self._unit)
-
-    def _less_offsets(self, residual: Array) -> tuple[Array, Array]:
-        """The residual less the best `g` and `l`, and twice their price."""
-        xp, twice = namespace(residual), 0.0
-        for axis, freedom in self._freedom.items():
-            others = [offset for other, offset in self._offsets.items() if other != axis]
-            rest = residual - others[0] if others else residual
-            pull = xp.sum(self._trust * rest, axis=axis, keepdims=True)
-            pull = pull / (1 + freedom * xp.sum(self._trust, axis=axis, keepdims=True))
-            self._offsets[axis] = freedom * pull
-            twice = twice + xp.sum(self._offsets[axis] * pull)
-        for offset in self._offsets.values():
-            residual = residual - offset
-        return residual, twice
 
     def _spread(self, share: float) -> Array:
         """The mean of `W r^2`, as this share of the readings has it."""
