@@ -271,19 +271,6 @@ def test_data_deleted_before_the_run_is_an_error(script):
         astra.algorithm.run(algorithm)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_cone_beams_are_refused(script, name):
-    cone = astra.create_proj_geom("cone", 1, 1, 8, 8, turn(4), 100, 50)
-    ids = {
-        "ProjectorId": None,
-        "ProjectionDataId": astra.data3d.create("-sino", cone),
-        "ReconstructionDataId": astra.data3d.create("-vol", astra.create_vol_geom(4, 4, 4)),
-    }
-    with pytest.raises(AstraError, match="cone beams are not supported"):
-        script.create(name, ids)
-    astra.data3d.delete([ids["ProjectionDataId"], ids["ReconstructionDataId"]])
-
-
 @no_card
 @pytest.mark.parametrize("name", ["PWLS-MARS", "FBP-FAN"])
 def test_a_cuda_projector_needs_a_card_or_leave_to_do_without(script, name):

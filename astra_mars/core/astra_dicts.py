@@ -54,7 +54,7 @@ def _cone(proj: Mapping[str, Any], vol: Mapping[str, Any]) -> dict[str, Any]:
     if "GridSliceCount" not in vol:
         raise InputError("expected a 3D volume geometry for a cone beam, got a 2D one")
     slices, grid = checks.integer("GridSliceCount", vol["GridSliceCount"]), _grid(vol)
-    (low, high), panel = _window(vol, "Z", slices), ("DetectorRowCount", "DetectorColCount")
+    (low, high), panel = window(vol, "Z", slices), ("DetectorRowCount", "DetectorColCount")
     rows, channels = (checks.integer(key, proj[key]) for key in panel)
     spacing = checks.number("slice thickness", (high - low) / slices, positive=True)
     grid |= {"slices": slices, "spacing": spacing, "elevation": (low + high) / 2}
@@ -74,7 +74,7 @@ def _cone(proj: Mapping[str, Any], vol: Mapping[str, Any]) -> dict[str, Any]:
 
 def _grid(geom: Mapping[str, Any]) -> dict[str, Any]:
     rows, columns = (checks.integer(key, geom[key]) for key in ("GridRowCount", "GridColCount"))
-    (left, right), (low, high) = _window(geom, "X", columns), _window(geom, "Y", rows)
+    (left, right), (low, high) = window(geom, "X", columns), window(geom, "Y", rows)
     pixel = checks.number("pixel", (right - left) / columns, positive=True)
     aspect = (high - low) / rows / pixel
     return {
@@ -86,10 +86,10 @@ def _grid(geom: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _window(vol_geom: Mapping[str, Any], axis: str, count: int) -> tuple[float, float]:
+def window(vol_geom: Mapping[str, Any], axis: str, count: int) -> tuple[float, float]:
     """Where a volume starts and ends along an axis."""
-    window = vol_geom.get("option") or vol_geom.get("options") or {}
-    return window.get(f"WindowMin{axis}", -count / 2), window.get(f"WindowMax{axis}", count / 2)
+    ends = vol_geom.get("option") or vol_geom.get("options") or {}
+    return ends.get(f"WindowMin{axis}", -count / 2), ends.get(f"WindowMax{axis}", count / 2)
 
 
 class Flat(NamedTuple):
@@ -120,7 +120,7 @@ def _flatten(proj: Mapping[str, Any], vol: Mapping[str, Any]) -> Flat:
     if proj["type"] not in ("parallel3d", "parallel3d_vec"):
         raise InputError(f"expected parallel3d, cone or their _vec forms, got {proj['type']!a}")
     counts = {"X": vol["GridColCount"], "Y": vol["GridRowCount"], "Z": vol["GridSliceCount"]}
-    (left, right), (front, back), (low, high) = (_window(vol, *item) for item in counts.items())
+    (left, right), (front, back), (low, high) = (window(vol, *item) for item in counts.items())
     slices = checks.integer("GridSliceCount", counts["Z"])
     spacing = checks.number("slice thickness", (high - low) / slices, positive=True)
 

@@ -17,7 +17,7 @@ from ..errors import InputError
 from .blocks import Block
 
 _BUDGET = 1.5 * 2**30  # bytes for a slab, unless it would then be mostly overlap
-_ITERATIVE, _FILTERED = (130, 40), (16, 20)  # peak bytes for each voxel and each reading
+_ITERATIVE, _FILTERED = (130, 40), (16, 12)  # peak bytes for each voxel and each reading
 _BASE = 0.4 * 2**30  # bytes of the interpreter and its libraries
 
 
@@ -40,9 +40,8 @@ class Slabs:
 
     def block(self, kept: range) -> Block:
         g, halo = self.geometry, self.halo
-        # Outside the field of view, the corners are not worth more rows to an iterative method.
-        radius = min(cone.radius(g), cone.field_of_view(g) if halo else math.inf)
-        rows = cone.rows_through(g, range(kept.start - halo // 2, kept.stop + halo // 2), radius)
+        radius = min(cone.radius(g), cone.field_of_view(g))  # the corners are not worth more rows
+        rows = cone.rows_through(g, range(kept.start - halo, kept.stop + halo), radius)
         if not halo:
             return Block(rows, kept, kept)
         crossed = cone.slices_crossed(g, rows)
@@ -51,11 +50,8 @@ class Slabs:
 
     def bytes(self, block: Block) -> float:
         g, (voxel, reading) = self.geometry, _ITERATIVE if self.halo else _FILTERED
-        voxels, readings = (
-            math.prod(g.size) * len(block.solved),
-            math.prod(g.shape) * len(block.rows),
-        )
-        return voxel * voxels + reading * readings
+        volume = voxel * math.prod(g.size) * len(block.solved)
+        return volume + reading * math.prod(g.shape) * len(block.rows)
 
     def _grown(self, kept: Callable[[int], range], most: int) -> range:
         """The thickest `kept(n)` that is in the budget, or takes twice what the thinnest does."""

@@ -22,6 +22,7 @@ from .plan import Iterative, make_cost, make_plan
 from .run import Run
 from .source import Source
 from .stacks import InMemory, Slices, height, sample
+from .steps import Steps
 from .toolkit import Toolkit
 from .watch import Callback, Watch
 
@@ -100,6 +101,14 @@ class Reconstructor:
         block = plan.blocks[0] if plan.slabs is None else plan.slabs.block(range(count))
         plan.check([block], memory.capacity(), "this machine")
         return plan.start(self._tools, source.whole(block), Watch(), support).aloud()
+
+    def steps(self, scan: Scan, init: Any, support: Any) -> Steps:
+        """For the plugin: as `start`, for any number of slices, with 3D `init` and `support`."""
+        given, stack = self._given([scan], {}), InMemory(scan)
+        given = given if support is None else {"margin": 0} | given
+        plan = make_plan(self._tools, given, stack, sample(stack))
+        assert isinstance(plan, Iterative)
+        return Steps(plan, self._tools, stack, init, support)
 
     @spelled_out
     def calibrate(self, scans: Sequence[Scan], **options: Unpack[Options]) -> dict[str, Any]:

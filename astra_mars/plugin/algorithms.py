@@ -1,6 +1,7 @@
 """The objects behind `astra.algorithm.create` and `run`."""
 
 import _thread
+import dataclasses
 from typing import Any
 
 import astra
@@ -13,7 +14,7 @@ from ..core.scan import Scan
 from ..errors import InputError, MarsError
 from ..pipeline.penalties import Learned, PaperLearned
 from ..pipeline.reconstructor import Reconstructor
-from ..pipeline.run import Run
+from ..pipeline.steps import Steps
 from . import objects, options
 
 
@@ -76,7 +77,7 @@ class _Algorithm(astra.plugin.base):
         """The inputs as they are now; a user may change them between runs."""
         scan = objects.read_scan(self._given)
         image, mask = (
-            objects.read_array(self._given, name, scan.geometry.size)
+            objects.read_array(self._given, name, "ReconstructionDataId")
             for name in ("ReconstructionDataId", "ReconstructionMaskId")
         )
         if self._server is None or self._server.geometry != scan.geometry:
@@ -87,24 +88,29 @@ class _Algorithm(astra.plugin.base):
     def _settings(self, scan: Scan) -> dict[str, Any]:
         raise NotImplementedError
 
+    def _options(self) -> dict[str, Any]:
+        return options.settings_of(self._given, objects.data_module(self._given) is astra.data3d)
+
     def _store(self, result: Reconstruction, before: np.ndarray, support: Any) -> np.ndarray:
         # The solver's change of unit can leave a bound's last bit out.
+        result = dataclasses.replace(result, image=result.image.reshape(before.shape))
         image = result.image.clip(result.settings["lower"], result.settings["upper"])
         image = image if support is None else np.where(support, image, before)
-        astra.data2d.store(int(self._given["ReconstructionDataId"]), image)
+        objects.data_module(self._given).store(int(self._given["ReconstructionDataId"]), image)
         self.result = result
         return image
 
 
 class _Pwls(_Algorithm):
-    _run: Run | None = None
+    _run: Steps | None = None
     _left: tuple[Any, ...] = ()  # the inputs and the image, as the last run left them
 
     def _settings(self, scan: Scan) -> dict[str, Any]:
-        settings = options.settings_of(self._given)
+        settings = self._options()
         if "gamma" in settings:
             kind = PaperLearned if settings.get("paper") else Learned
-            named = {"method": self.method, "model": settings.get("model"), "dimensions": 2}
+            named = {"method": self.method, "model": settings.get("model")}
+            named["dimensions"] = 3 if scan.geometry.is_cone else 2
             layers, gamma = kind.named(DEFAULTS | named).model.layers, settings["gamma"]
             gamma = gamma if isinstance(gamma, list) else [gamma] * layers
             settings["gamma"] = checks.per_layer("gamma", gamma, layers)
@@ -121,13 +127,13 @@ class _Pwls(_Algorithm):
             start = image if support is None else np.where(support, image, 0)
             init = checks.array("ReconstructionDataId", start) if start.any() else None
             self._run, self._left = None, ()  # its memory goes before more is taken
-            self._run = server.start(scan, init=init, support=support)
+            slices = (a if a is None else a.reshape(-1, *a.shape[-2:]) for a in (init, support))
+            self._run = server.steps(scan, *slices)
         try:
-            for _ in range(iterations):
-                self._run.step()
+            self._run.advance(iterations)
         finally:  # after Ctrl-C, the iterations so far are kept
-            if self._run.history:
-                self._left = *now, _bytes(self._store(self._run.result(), image, support))
+            if result := self._run.result():
+                self._left = *now, _bytes(self._store(result, image, support))
 
 
 class PwlsMars(_Pwls):
@@ -155,7 +161,7 @@ class PwlsEp(_Pwls):
 
 
 class FbpFan(_Algorithm):
-    """Filtered back projection for fan and parallel beams, with or without a GPU.
+    """Filtered back projection for fan and parallel beams, and FDK for cones, on a CPU or a GPU.
     Short scans and offset detectors are weighted for. The number of iterations has no effect.
     """
 
@@ -165,8 +171,8 @@ class FbpFan(_Algorithm):
         if objects.matrix_id(self._given) is not None:
             raise InputError("expected a fan or parallel geometry, got sparse_matrix; use PWLS-EP")
         device = "cuda" if objects.is_cuda(self._given) else "cpu"
-        by_projector = {"device": device} if "ProjectorId" in self._given else {}
-        return by_projector | options.settings_of(self._given)
+        by_projector = {"device": device} if objects.has_projector(self._given) else {}
+        return by_projector | self._options()
 
     def _advance(
         self, iterations: int, server: Reconstructor, scan: Scan, image: Any, support: Any

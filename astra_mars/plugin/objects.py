@@ -19,17 +19,30 @@ from ..projectors import make_operator
 from ..projectors.matrix.packing import fits
 from ..projectors.orbit import find_orbit
 from ..projectors.rays import Rays, owned
+from .rows import one_row_a_slice
 
 Given = Mapping[str, Any]  # the parsed ids and options
 
 
-def read_array(given: Given, name: str, shape: tuple[int, int]) -> Any:
-    """A copy of the `data2d` object that option `name` points to, or None if there is none."""
+def data_module(given: Given) -> Any:
+    """`astra.data3d` if the projection data are 3D, and otherwise `astra.data2d`."""
+    with contextlib.suppress(AstraError, InputError):
+        astra.data3d.get_geometry(_identifier("ProjectionDataId", given.get("ProjectionDataId")))
+        return astra.data3d
+    return astra.data2d
+
+
+def read_array(given: Given, name: str, like: str) -> Any:
+    """A copy of the data object that option `name` points to, or None if there is none.
+
+    It must have the shape of the one that `like` points to.
+    """
     if name not in given:
         return None
     _geometry_of(given, name)
+    shape = _shape(_geometry_of(given, like))
     try:
-        array = astra.data2d.get(int(given[name]))
+        array = data_module(given).get(int(given[name]))
     except ValueError:  # ASTRA has no host pointer to copy from
         raise InputError(
             f"{name}: expected data in host memory, got a link to a GPU array; link a NumPy array"
@@ -41,9 +54,9 @@ def read_array(given: Given, name: str, shape: tuple[int, int]) -> Any:
 
 def read_scan(given: Given) -> Scan:
     """The geometry, line integrals and weights as they are now."""
-    geometry = _read_geometry(given)
+    rays, grid = _read_dicts(given)
     sinogram, incident, weights, mask = (
-        read_array(given, name, geometry.shape)
+        read_array(given, name, "ProjectionDataId")
         for name in ("ProjectionDataId", "IncidentId", "WeightsId", "SinogramMaskId")
     )
     if incident is not None and "Incident" in given:
@@ -54,7 +67,11 @@ def read_scan(given: Given) -> Scan:
         raise InputError("ElectronicSigma: it is in counts, so give Incident too")
     if mask is not None:
         weights = np.where(mask != 0, 1 if weights is None else weights, 0)
-    return Scan(geometry, sinogram, incident=incident, electronic_sigma=sigma, weights=weights)
+    readings = {"sinogram": sinogram, "incident": incident, "weights": weights}
+    if rays["type"] == "sparse_matrix":
+        return Scan(_nominal(rays, grid), **readings, electronic_sigma=sigma)
+    rays, grid, readings = one_row_a_slice(rays, grid, readings)
+    return Scan.from_astra(rays, grid, **readings, electronic_sigma=sigma)
 
 
 def matrix_id(given: Given) -> int | None:
@@ -69,7 +86,7 @@ def projector_settings(given: Given, geometry: Geometry, others: Given) -> dict[
     """
     if (matrix := matrix_id(given)) is not None:
         return {"operator": _look_up("MatrixID", matrix, astra.matrix.get, "a sparse matrix")}
-    if "ProjectorId" not in given or others.get("operator") == "fourier":
+    if not has_projector(given) or others.get("operator") == "fourier":
         return {}
     if is_cuda(given):
         return {"device": "cuda"}
@@ -87,7 +104,7 @@ def projector_settings(given: Given, geometry: Geometry, others: Given) -> dict[
 
 def check_projector(given: Given, geometry: Geometry) -> None:
     """Warn of a projector that does not see the data as their own geometry says."""
-    if "ProjectorId" not in given or is_cuda(given) or matrix_id(given) is not None:
+    if not has_projector(given) or is_cuda(given) or matrix_id(given) is not None:
         return
     projector = int(given["ProjectorId"])
     dicts = astra.projector.projection_geometry, astra.projector.volume_geometry
@@ -126,44 +143,55 @@ def _is_true(projector: int, geometry: Geometry) -> bool:
     return bool(np.std(_project(projector, spot, geometry.shape) - ours) < 0.03 * np.std(ours))
 
 
+def has_projector(given: Given) -> bool:
+    """Whether a 2D one is given. ASTRA's only 3D one is `cuda3d`, which says nothing new."""
+    if "ProjectorId" in given and data_module(given) is astra.data3d:
+        _look_up("ProjectorId", given["ProjectorId"], astra.projector3d.is_cuda, "a 3D projector")
+        return False
+    return "ProjectorId" in given
+
+
 def is_cuda(given: Given) -> bool:
-    return "ProjectorId" in given and _look_up(
+    return has_projector(given) and _look_up(
         "ProjectorId", given["ProjectorId"], astra.projector.is_cuda, "a 2D projector"
     )
 
 
+def _identifier(name: str, value: Any) -> int:
+    return checks.integer(name, value, 0, 2**31 - 1)
+
+
 def _look_up(name: str, value: Any, read: Callable[[int], Any], expected: str) -> Any:
-    identifier = checks.integer(name, value, 0, 2**31 - 1)
+    identifier = _identifier(name, value)
     with contextlib.suppress(AstraError):
         return read(identifier)
-    for read_3d in (astra.data3d.get_geometry, astra.projector3d.volume_geometry):
-        with contextlib.suppress(AstraError):
-            read_3d(identifier)
-            raise InputError(
-                f"{name}: expected {expected}, got a 3D one; astra-mars reconstructs 2D slices, "
-                "so cone beams are not supported, and parallel3d data go in slice by slice"
-            )
     raise InputError(f"{name}: expected the id of {expected}, got {identifier}, which is not one")
 
 
 def _geometry_of(given: Given, name: str) -> dict[str, Any]:
+    module = data_module(given)
+    expected = f"a {module.__name__.rpartition('.')[2]} object"
     if name not in given:
-        raise InputError(f"{name}: expected the id of a data2d object, got none")
-    return _look_up(name, given[name], astra.data2d.get_geometry, "a data2d object")
+        raise InputError(f"{name}: expected the id of {expected}, got none")
+    return _look_up(name, given[name], module.get_geometry, expected)
 
 
-def _read_geometry(given: Given) -> Geometry:
+def _shape(geom: dict[str, Any]) -> tuple[int, ...]:
+    if geom.get("type") == "sparse_matrix":  # which `geom_size` does not know
+        return np.size(geom["ProjectionAngles"]), geom["DetectorCount"]
+    return tuple(astra.geom_size(geom))
+
+
+def _read_dicts(given: Given) -> tuple[Any, Any]:
     names = "ProjectionDataId", "ReconstructionDataId"
     rays, grid = (_geometry_of(given, name) for name in names)
-    if "DetectorCount" not in rays or "GridColCount" not in grid:
+    if "GridColCount" in rays or "GridColCount" not in grid:
         raise InputError(f"expected '-sino' data in {names[0]} and '-vol' data in {names[1]}")
-    if "ProjectorId" in given and not is_cuda(given):  # CUDA takes its geometry from the data
+    if has_projector(given) and not is_cuda(given):  # CUDA takes its geometry from the data
         for name in names:
             if not astra.data2d_c.check_compatible(int(given[name]), int(given["ProjectorId"])):
                 raise InputError(f"{name}: expected the projector's geometry, got another")
-    if rays["type"] == "sparse_matrix":
-        return _nominal(rays, grid)
-    return Geometry.from_astra(rays, grid)
+    return rays, grid
 
 
 def _nominal(rays: dict[str, Any], grid: dict[str, Any]) -> Geometry:

@@ -1,12 +1,15 @@
 """The plugin's options, which ASTRA hands over as numbers, lists and ASCII text."""
 
 import textwrap
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import astra
+
 from .. import checks
 from ..core.options import METHODS
-from ..errors import InputError
+from ..errors import InputError, MarsWarning
 
 
 class Option(NamedTuple):
@@ -41,18 +44,19 @@ OPTIONS = {
         "The projection data stay line integrals. Without it the noise is estimated.",
         _PWLS,
     ),
-    "IncidentId": Option("A data2d id with the incident counts of each ray.", _PWLS),
+    "IncidentId": Option("A data id with the incident counts of each ray.", _PWLS),
     "ElectronicSigma": Option("The standard deviation of the electronic noise, in counts.", _PWLS),
-    "WeightsId": Option("A data2d id with weights that scale the trust in each ray.", _PWLS),
-    "SinogramMaskId": Option("A data2d id. Rays where it is 0 are left out."),
+    "WeightsId": Option("A data id with weights that scale the trust in each ray.", _PWLS),
+    "SinogramMaskId": Option("A data id. Rays where it is 0 are left out."),
     "ReconstructionMaskId": Option(
-        "A data2d id. Pixels where it is 0 take no part, and keep their values."
+        "A data id. Pixels where it is 0 take no part, and keep their values."
     ),
     "MinConstraint": Option(
         "The lowest value of a pixel; 0 by default, -inf for none.", METHODS, "lower"
     ),
     "MaxConstraint": Option("The highest value of a pixel.", METHODS, "upper"),
-    "DetectorSuperSampling": Option("Rays traced for each detector channel.", _PWLS, "rays"),
+    "DetectorSuperSampling": Option("Rays traced for each detector channel, in 2D.", _PWLS, "rays"),
+    "VoxelSuperSampling": Option("Has no effect: the whole of each voxel is accounted for."),
     "Operator": Option(
         "fourier, matrix or astra. By default your projector serves while its matrix fits.",
         _PWLS,
@@ -84,7 +88,7 @@ def describe(summary: str, method: str) -> str:
     """The text of `astra.plugin.get_help`."""
     usage = (
         "Give ProjectionDataId (line integrals), ReconstructionDataId and, if you have one, "
-        "ProjectorId. Any 2D geometry serves. No option is needed."
+        "ProjectorId. Any 2D geometry serves, as do parallel3d and cone. No option is needed."
     )
     entries = (
         textwrap.fill(f"{name:<23}{OPTIONS[name].help}", 88, subsequent_indent=" " * 23)
@@ -117,7 +121,7 @@ def parse(config: Mapping[str, Any], method: str) -> dict[str, Any]:
     return given
 
 
-def settings_of(given: Mapping[str, Any]) -> dict[str, Any]:
+def settings_of(given: Mapping[str, Any], volume: bool = False) -> dict[str, Any]:
     """Those of the parsed options that go to the `Reconstructor`, in its terms."""
     settings = {
         option.setting: given[name]
@@ -129,7 +133,12 @@ def settings_of(given: Mapping[str, Any]) -> dict[str, Any]:
     if (gpu := checks.integer("GPUindex", given.get("GPUindex", -1), -1, 999)) >= 0:
         if settings.get("device") == "cpu":
             raise InputError("GPUindex: expected none with Device cpu; leave one of them out")
-        settings["device"] = f"cuda:{gpu}"
+        if volume and "device" not in settings and not astra.use_cuda():  # as all 3D scripts may
+            warnings.warn("GPUindex: ASTRA finds no CUDA device; using the CPU", MarsWarning, 2)
+        else:
+            settings["device"] = f"cuda:{gpu}"
+    if volume:
+        settings.pop("rays", None)
     window = str(given.get("FilterType", "hann")).lower()
     if checks.choice("FilterType", window, ("hann", "ram-lak")) == "ram-lak":
         if settings.get("cutoff", 1) != 1:
