@@ -1,6 +1,8 @@
 import astra
 import numpy as np
 import pytest
+from bench import cone as bench_cone
+from bench import cone_pairs
 from cone_scans import astra_cone, ball_readings, ball_volume, chords, cone, error, fill, vectors
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -188,3 +190,8 @@ def test_simulate_makes_cone_scans(tmp_path):
     values = {name: stored[name] for name in ("angles", "source_to_axis", "source_to_detector")}
     exact = ball_readings(cone(rows=rows, channels=channels, **values))
     assert error(np.log(1e7 / stored["counts"]), exact) < 0.03
+
+
+def test_the_benchmark_checks_the_work_that_it_times():
+    figures = cone_pairs.measure("astra-mars", *bench_cone.QUICK_PAIR)
+    assert figures["error"] < 0.05 and figures["forward_seconds"] > 0
