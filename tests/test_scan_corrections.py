@@ -5,6 +5,7 @@ import pytest
 import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 from synthetic_scans import DISCS, counts, line_integrals, scanner
 
 import astra_mars as am
@@ -181,10 +182,20 @@ def test_an_axis_that_cannot_be_found_is_reported(tmp_path, sinogram, angles):
 
 @pytest.mark.real
 def test_clean_scans_come_through_unchanged(data):
-    paths = list(data.glob("*/*.scan.npz"))
+    paths = [path for path in data.glob("*/*.scan.npz") if path.parent.name != "measured"]
     assert paths
     for path in paths:
         np.testing.assert_array_equal(am.load_scan(path).counts, np.load(path)["counts"])
+
+
+@pytest.mark.real
+def test_the_rods_lose_only_their_stray_hits(data):
+    with pytest.warns(am.MarsWarning, match="hot"):
+        scan = am.load_scan(path := data / "measured/rods_half.scan.npz")
+    stored, kept = np.load(path)["counts"], scan.usable()
+    np.testing.assert_array_equal(scan.counts[kept], stored[kept])
+    assert kept.mean() > 0.998
+    assert (stored > 1.1 * ndimage.median_filter(stored, 5))[~kept].all()
 
 
 @pytest.mark.real
@@ -205,8 +216,7 @@ def test_the_neutron_sinogram(data):
 
 @pytest.mark.real
 def test_the_helsinki_disc_lies_as_its_publishers_show_it(data):
-    from scipy.ndimage import gaussian_filter
-
     ours = am.reconstruct(am.load_scan(data / "measured/htc2022_ta_full.mat"), method="fbp").image
     theirs = scipy.io.loadmat(data / "measured/htc2022_ta_full_recon_fbp.mat")["reconFullFbp"]
-    assert np.corrcoef([gaussian_filter(image, 2).ravel() for image in (ours, theirs)])[0, 1] > 0.98
+    smooth = [ndimage.gaussian_filter(image, 2).ravel() for image in (ours, theirs)]
+    assert np.corrcoef(smooth)[0, 1] > 0.98

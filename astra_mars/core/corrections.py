@@ -21,8 +21,9 @@ _COUNTED = {
         "channel whose gain was fitted, for rings",
         "channels whose gains were fitted, for rings",
     ),
+    "outliers": ("reading that no image explains", "readings that no image explains"),
 }
-CORRECTIONS = (*_COUNTED, "blur", "outliers")  # those two are a matter of degree
+CORRECTIONS = (*_COUNTED, "blur")
 # With these skipped, a file is read as it was when checkpoints of version 1 were keyed.
 AFTER_VERSION_1 = tuple(name for name in CORRECTIONS if name not in ("air", "faults"))
 

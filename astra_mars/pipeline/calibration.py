@@ -38,7 +38,9 @@ def calibrate(scans: Sequence[Scan], settings: Given, toolkit: Toolkit) -> dict[
     margin = settings["margin"] or 0 if toolkit.is_own else settings["margin"]
     skip = skip_of(settings)
     if None in (noise, growth, scale, margin):
-        rows = [screened(scan, skip, toolkit) for scan in scans]
+        # These two would hardly move a median, and are slow to find.
+        quick = None if skip is None else (*skip, "hits", "rings")
+        rows = [screened(scan, quick, toolkit) for scan in scans]
     if noise is None or growth is None:
         measured = [row.measurements() for row in rows]
         estimate, growth = estimate_noise(measured, growth)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..preprocess.axis import by_angle
 from ..preprocess.gaps import fill_rows
 from ..preprocess.screening import Screened
 from ..solvers.robust import RobustFit
@@ -53,7 +54,8 @@ class Readings:
                     [np.broadcast_to(0 if p is None else p, shape) for p in parts], "f4"
                 )
                 arrays[name] = tools.device.put((whole if weights.ndim == 3 else whole[0]) / unit)
-        return RobustFit(weights, tuning.WEIGHT, tails="outliers" not in skip, **arrays)
+        order = None if "outliers" in skip else by_angle(tools.geometry.angles)[0]
+        return RobustFit(weights, tuning.WEIGHT, order=order, **arrays)
 
 
 def read(cost: Cost, skip: Skip, tools: Toolkit, work: Work, length: float) -> Readings:

@@ -66,7 +66,7 @@ class Run:
         settings = self._settings | {"iterations": len(self.history)}
         if (fit := self.solver.problem.fit) is not None and len(self.history) >= SETTLED:
             with self._device.use():
-                self._findings.misfit = fit.misfit()
+                self._findings.review(fit, settings, self._geometry.pixel)
         if self._aloud:
             self._findings.say(self._geometry)
         ending = self.history, stopped, self._findings

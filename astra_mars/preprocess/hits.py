@@ -12,7 +12,6 @@ from .faults import noise_by_level
 
 _WIDTH = 11  # channels; a hit is narrower
 _SIGMAS = 6.0
-_MANY = 24  # views with a plain hit; slits do not make so many
 
 
 def find_hits(bright: np.ndarray, angles: np.ndarray) -> np.ndarray:
@@ -21,6 +20,8 @@ def find_hits(bright: np.ndarray, angles: np.ndarray) -> np.ndarray:
     if min(bright.shape) < _WIDTH:
         return hits
     noise, lost = noise_by_level(bright), np.isnan(bright)
+    if not np.fmax.reduce(bright, None) > 1 + _SIGMAS * noise(np.ones(())):
+        return hits
     floor = ndimage.grey_opening(np.where(lost, np.inf, bright), (1, _WIDTH))
     height = np.where(lost, 0, bright - floor)
     values = np.where(lost, -np.inf, bright)
@@ -49,7 +50,7 @@ def find_hits(bright: np.ndarray, angles: np.ndarray) -> np.ndarray:
     plain = (spike > 4 * rivals.min(0)) & (value - nearby(values).max(0) > _SIGMAS * sigma)
     # A slit is plain too, in the view that looks along it, but it is no brighter than air.
     air = floor[np.isfinite(floor)].max(initial=1)
-    if not (value[plain] > air + _SIGMAS * noise(air)).any() and len(set(view[plain])) < _MANY:
+    if not (value[plain] > air + _SIGMAS * noise(air)).any():
         return hits
     found = plain | (spike > 2 * rivals.min(0))
     hits[view[found], channel[found]] = True

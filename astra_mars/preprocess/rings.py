@@ -72,5 +72,7 @@ def stripe_sizes(sinogram: np.ndarray, axis: float) -> np.ndarray | None:
     alone &= (
         np.count_nonzero(bends * np.sign(still) > size / 2, axis=0) >= _SECTORS - 1
     )  # else it is an arc
+    # Past a stripe the view goes on as it came; past the edge of an object it has a new slope.
+    alone &= np.abs(7 * ndimage.uniform_filter1d(np.nan_to_num(still + curve), 7)) < size / 3
     sizes = np.maximum(sizes, ndimage.maximum_filter1d(np.where(alone, 1.5 * size, 0), 5))
     return sizes.astype(np.float32) if sizes.any() else None

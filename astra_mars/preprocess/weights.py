@@ -7,7 +7,7 @@ from ..core.scan import COUNT_FLOOR, Scan
 from .gaps import filled
 from .noise import electronic_variance, local_mean, relative_trust
 
-_FLOOR = 0.1  # pixels of the intensity scale: no ray is trusted beyond this
+FLOOR = 0.1  # pixels of the intensity scale: no ray is trusted beyond this
 _BLUR = 0.1  # pixels: how well the grid can say where an edge is
 
 
@@ -58,4 +58,4 @@ def grid_variance(scan: Scan, integrals: np.ndarray, scale: float) -> np.ndarray
     geometry = scan.geometry
     per_channel = ndimage.gaussian_filter1d(integrals, 1, axis=1, order=1)
     per_pixel = per_channel * (geometry.pixel * geometry.magnification / geometry.pitch)
-    return (_FLOOR * scale * geometry.pixel) ** 2 + np.square(_BLUR * per_pixel, dtype=np.float64)
+    return (FLOOR * scale * geometry.pixel) ** 2 + np.square(_BLUR * per_pixel, dtype=np.float64)

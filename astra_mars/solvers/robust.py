@@ -6,16 +6,22 @@
 standard deviations, and beyond them grows only as a logarithm, as a Student-t does. It is 0 where a
 saturated reading is darker than predicted. The plain `W r^2 / 2` curves at least as much
 everywhere, so the solver's majorizers still hold.
+
+A reading must also miss by several times what the views before and after it do. Where they all
+miss, as behind a part that hardens the beam, to believe some and drop others would draw streaks.
 """
 
 import math
 
-from ..runtime.device import Array, namespace
+import numpy as np
+
+from ..runtime.device import Array, namespace, to_host
 from .offsets import Offsets
 
-_KNEE = 4.0  # standard deviations, where the tail begins
+_KNEE = 5.0  # standard deviations, where the tail begins
 # A smooth start misses sharp detail by far more, so the knee comes down to there step by step.
 _FIRST_KNEE, _DECAY = 100.0, 0.7
+_DROPPED = 16.0  # a reading that keeps less than one part in so many of its weight is counted
 _SAMPLE = 20_000  # readings, from which the spread of the residual is taken
 _SQUARES = {0.8: 1.642, 0.95: 3.841}  # these shares of a standard normal's squares are below these
 
@@ -25,7 +31,7 @@ class RobustFit:
 
     Args:
         weights: W, which is `unit` over each reading's variance.
-        tails: whether outliers lose their weight.
+        order: of the views, by angle. With none, outliers keep their weight.
         saturated: 1 for a reading that is only a bound, else 0.
         stripes, flicker: standard deviations of `g` and `l`, in the unit of the sinogram.
     """
@@ -35,7 +41,7 @@ class RobustFit:
         weights: Array,
         unit: float,
         *,
-        tails: bool = True,
+        order: np.ndarray | None,
         saturated: Array = None,
         stripes: Array = None,
         flicker: Array = None,
@@ -46,7 +52,11 @@ class RobustFit:
         sizes = (-2, stripes), (-1, flicker)
         self._offsets = [Offsets(weights, unit, s, axis) for axis, s in sizes if s is not None]
         self._sample = xp.nonzero(xp.reshape(weights, (-1,))[::stride] > 0)[0] * stride
-        self._tails, self._seen = tails and self._sample.shape[0] > 0, None
+        self._seen = self._excess = None
+        self._beside = []  # for each view, the one before it and the one after
+        if order is not None and len(order) > 1 and self._sample.shape[0]:
+            mirrored, place = np.pad(order, 1, mode="reflect"), np.argsort(order)
+            self._beside = [xp.asarray(mirrored[place + step]) for step in (0, 2)]
 
     def __call__(self, residual: Array) -> tuple[Array, Array]:
         """The value, as an array of no dimensions, and its gradient by `residual` = Ax - y.
@@ -64,12 +74,12 @@ class RobustFit:
             trust = trust * (1 - self._saturated * xp.astype(residual < 0, residual.dtype))
         squares = trust * residual * residual
         self._seen = xp.sort(xp.take(xp.reshape(squares, (-1,)), self._sample))
-        if self._tails:
-            knee = xp.maximum(self._spread(0.8), self._unit)
+        if self._beside:
+            knee = xp.maximum(*(xp.take(squares, views, axis=-2) for views in self._beside))
+            knee = xp.maximum(knee, xp.maximum(self._spread(0.8), self._unit))
             knee = knee * (_KNEE + _FIRST_KNEE * _DECAY**self._steps) ** 2
-            excess = xp.maximum(squares / knee, 1.0)
-            trust, squares = trust / excess, xp.minimum(squares, knee)
-            twice = twice + knee * xp.sum(xp.log(excess))
+            self._excess = excess = xp.maximum(squares / knee, 1.0)
+            trust, squares = trust / excess, xp.minimum(squares, knee) + knee * xp.log(excess)
         self._trust, self._steps = trust if self._offsets else None, self._steps + 1
         return (twice + xp.sum(squares)) / 2, trust * residual
 
@@ -78,6 +88,12 @@ class RobustFit:
         if self._seen is None or not self._seen.shape[0]:
             return 0.0
         return math.sqrt(float(self._spread(0.95)) / self._unit)
+
+    def outliers(self) -> np.ndarray:
+        """For each row, the readings that had next to no weight in the last call."""
+        if self._excess is None:
+            return np.zeros(self._weights.shape[:-2] or 1, int)
+        return np.atleast_1d(np.count_nonzero(to_host(self._excess > _DROPPED), axis=(-2, -1)))
 
     def _spread(self, share: float) -> Array:
         """The mean of `W r^2`, as this share of the readings has it."""
