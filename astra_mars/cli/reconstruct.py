@@ -35,6 +35,7 @@ examples:
   astra-mars reconstruct scan.npz -o image.npy
   astra-mars reconstruct scan.npz -o image.dcm --strength 1 --report report.png
   astra-mars reconstruct scan.npz -o image.h5 --paper --model mars3
+  astra-mars reconstruct scan.npz -o image.npy --validate
   astra-mars reconstruct scan.npz -o again.npy --settings image.h5
   astra-mars reconstruct tomo.h5 -o volume.tif --slices 100:200
   astra-mars reconstruct tomo.h5 -o volume.h5 --scheduler tcp://head:8786
@@ -140,7 +141,7 @@ def run(args: argparse.Namespace) -> None:
 def _options(args: argparse.Namespace) -> dict[str, Any]:
     """The flags, over those recorded settings that still apply beside them."""
     recorded, flags = read_settings(args.settings) if args.settings else {}, given(args, *_OPTIONS)
-    stale = set(OF_THE_MACHINE)
+    stale = {*OF_THE_MACHINE, "validate"}
     for name, dependents in _DEPENDENTS.items():
         if name in flags and flags[name] != recorded.get(name):
             stale.update(dependents)

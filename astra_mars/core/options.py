@@ -130,6 +130,9 @@ class Options(TypedDict, total=False):
     skip: Annotated[
         str | Sequence[str] | None, Option("names of corrections to leave out, or all", skipped)
     ]
+    validate: Annotated[
+        bool | None, _switch("also check how well this and FBP predict views left out")
+    ]
     device: Annotated[str | None, Option("where to compute", _device, "auto|cpu|cuda[:N]", "auto")]
     operator: Annotated[Any, Option("the projector", _operator, "|".join(OPERATORS))]
     kernel: Annotated[str | None, _one_of("project with this kernel of ASTRA's", KERNELS, "line")]

@@ -17,6 +17,20 @@ class Step(NamedTuple):
     seconds: float  # spent in the solver so far
 
 
+class Validation(NamedTuple):
+    """How far the projections of an image miss views that it was made without."""
+
+    views: int  # that were left out
+    error: float  # root mean square, in line integrals; their own noise is part of it
+    fbp_error: float  # the same for FBP, not clipped at 0
+
+    def __str__(self) -> str:
+        return (
+            f"the RMS error on {self.views} views left out is {self.error:.4g}, "
+            f"and FBP's is {self.fbp_error:.4g}"
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
     """An image and how it was made.
@@ -27,6 +41,7 @@ class Reconstruction:
         history: one `Step` for each iteration.
         stopped: "converged", "iterations", "callback", "budget", or "direct" for FBP.
         corrections: how much was put right, by the name of the correction; empty for a clean scan.
+        validation: what `validate` found, or None.
     """
 
     image: np.ndarray = field(repr=False)
@@ -35,6 +50,7 @@ class Reconstruction:
     history: tuple[Step, ...] = field(repr=False)
     stopped: str
     corrections: dict[str, int] = field(default_factory=dict)
+    validation: Validation | None = None
 
     @property
     def hu(self) -> np.ndarray:

@@ -77,7 +77,8 @@ class Filtered(Plan):
     def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
         watch.poll()
         settings, tools = self.settings, tools.cropped(work.block)
-        rows = np.stack([filled(scan.line_integrals(), scan.usable()) for scan in work.scans])
+        angles = self.geometry.angles
+        rows = np.stack([filled(s.line_integrals(), s.usable(), angles) for s in work.scans])
         cutoff = settings["cutoff"] * 2 ** -settings["strength"]
         if self.geometry.is_cone:
             fill_rows(rows, np.array([scan.usable().any() for scan in work.scans]))
@@ -124,7 +125,9 @@ class Iterative(Plan):
         )
 
     def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
-        run = self.start(tools, work, watch)
+        return self.finish(self.start(tools, work, watch), watch)
+
+    def finish(self, run: Run, watch: Watch) -> Reconstruction:
         result = run.finish(watch, self.most, lambda steps: tuning.converged(steps, self.tolerance))
         return dataclasses.replace(result, image=result.image.reshape(-1, *self.geometry.size))
 

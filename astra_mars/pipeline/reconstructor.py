@@ -24,6 +24,7 @@ from .source import Source
 from .stacks import InMemory, Slices, height, sample
 from .steps import Steps
 from .toolkit import Toolkit
+from .validation import validate
 from .watch import Callback, Watch
 
 
@@ -152,7 +153,10 @@ def reconstruct_part(
     source, scans = Source(stack, chosen, init), sample(stack)
     plan = make_plan(tools, options, stack, scans, watch.callback is not None)
     result = gather(plan, tools, map(source.whole, plan.covering(chosen)), chosen, watch)
-    return dataclasses.replace(result, image=result.image[0]) if len(chosen) == 1 else result
+    image, validation = result.image, validate(plan, tools, source, watch)
+    return dataclasses.replace(
+        result, image=image[0] if len(chosen) == 1 else image, validation=validation
+    )
 
 
 def _whole(tools: Toolkit, options: Given, scan: Scan, init: Any, watch: Watch) -> Reconstruction:

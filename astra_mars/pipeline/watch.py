@@ -1,5 +1,6 @@
 """A call's callback, cancel signal and deadline."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
@@ -33,6 +34,12 @@ class Watch:
                 )
         seconds = math.inf if budget is None else checks.number("budget", budget, 0)
         self._deadline = time.monotonic() + seconds
+
+    def silent(self) -> "Watch":
+        """For a run beside the user's: it has the same signal and deadline, and reports nothing."""
+        other = copy.copy(self)
+        other.callback, other._progress = None, lambda step: None
+        return other
 
     def abandon(self) -> None:
         self._cancelled = lambda: True

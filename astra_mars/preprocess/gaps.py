@@ -5,16 +5,20 @@ from typing import Any
 import numpy as np
 
 
-def filled(sinogram: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Interpolate along each view, and across the views where a whole one is missing."""
+def filled(sinogram: np.ndarray, known: np.ndarray, angles: np.ndarray | None = None) -> np.ndarray:
+    """Interpolate along each view, and across the views where a whole one is missing.
+
+    Without `angles`, the views are taken to be in order.
+    """
     result, whole = np.where(known, sinogram, 0).astype(np.float32), known.any(1)
     channels = np.arange(sinogram.shape[1])
     for view in np.flatnonzero(whole & ~known.all(1)):
         result[view] = np.interp(channels, channels[known[view]], result[view, known[view]])
     if whole.any() and not whole.all():
-        good, lost = np.flatnonzero(whole), np.flatnonzero(~whole)
+        places = np.arange(len(whole)) if angles is None else angles
+        good = np.flatnonzero(whole)[np.argsort(places[whole], kind="stable")]
         for column in result.T:
-            column[lost] = np.interp(lost, good, column[good])
+            column[~whole] = np.interp(places[~whole], places[good], column[good])
     return result
 
 

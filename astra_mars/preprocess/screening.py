@@ -40,7 +40,7 @@ class Screened:
 
     def measurements(self) -> Scan:
         """The scan less its bounds, which have no noise."""
-        return self.scan if self.saturated is None else _without(self.scan, self.saturated)
+        return self.scan if self.saturated is None else without(self.scan, self.saturated)
 
     def cleared(self, integrals: np.ndarray) -> np.ndarray:
         """Its line integrals with air for the bounds, which is the likeliest thing behind one."""
@@ -61,7 +61,7 @@ def screen(scan: Scan, skip: Collection[str] = (), *, circular: bool = True) -> 
     def leave_out(name: str, mask: np.ndarray) -> Scan:
         mask = mask & scan.usable()
         counts[name] = int(np.count_nonzero(mask.any(1) if name == "views" else mask))
-        return _without(scan, mask) if counts[name] else scan
+        return without(scan, mask) if counts[name] else scan
 
     def usable(values: np.ndarray) -> np.ndarray:
         return np.where(scan.usable(), values, np.float32(np.nan))
@@ -105,7 +105,8 @@ def _brightness(scan: Scan) -> np.ndarray:
     return np.exp(-np.maximum(scan.readings, -20)) if measured(scan.readings) else 1 - scan.readings
 
 
-def _without(scan: Scan, mask: np.ndarray) -> Scan:
+def without(scan: Scan, mask: np.ndarray) -> Scan:
+    """The scan with these readings as NaN."""
     readings = np.where(mask, np.float32(np.nan), scan.readings)
     return scan.replace(**{"sinogram" if scan.counts is None else "counts": readings})
 

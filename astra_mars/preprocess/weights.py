@@ -30,9 +30,9 @@ def predicted_data(scan: Scan, noise: float, growth: float) -> tuple[np.ndarray,
     and their variance is infinite.
     """
     integrals, usable = scan.line_integrals().astype(np.float64), scan.usable()
-    relative = relative_trust(scan)
+    relative, angles = relative_trust(scan), scan.geometry.angles
     if growth == 0 or noise == 0:
-        return filled(integrals, usable), np.where(usable, noise**2 / relative, np.inf)
+        return filled(integrals, usable, angles), np.where(usable, noise**2 / relative, np.inf)
     # In shares of the beam. Line integrals become the counts that would have their noise.
     if scan.counts is None or growth != 1:
         passed = np.exp(-np.clip(growth * integrals, -100, 100))
@@ -43,14 +43,14 @@ def predicted_data(scan: Scan, noise: float, growth: float) -> tuple[np.ndarray,
     def deviation(share: np.ndarray) -> np.ndarray:
         return np.sqrt(photon * share + electronic)
 
-    expected = local_mean(passed, usable, scan.geometry.angles)
+    expected = local_mean(passed, usable, angles)
     # At an edge the neighbours mislead, and the reading itself is the better guide.
     margin = 3 * deviation(np.maximum(passed, 0) + photon)
     expected = np.clip(expected, passed - margin, passed + margin)
     expected = np.maximum(expected, 0.3 * deviation(photon))
     integrals = (1 - passed / expected - np.log(expected)) / growth
     variances = (deviation(expected) / (growth * expected)) ** 2
-    return filled(integrals, usable), np.where(usable, variances, np.inf)
+    return filled(integrals, usable, angles), np.where(usable, variances, np.inf)
 
 
 def grid_variance(scan: Scan, integrals: np.ndarray, scale: float) -> np.ndarray:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..core.corrections import AFTER_VERSION_1
 from ..core.options import DECLARED, SET_UP, Given
-from ..core.result import Reconstruction
+from ..core.result import Reconstruction, Validation
 from ..errors import Cancelled, InputError
 from ..io.images.labelled import SOFTWARE
 from ..io.scans import Stack
@@ -34,6 +34,7 @@ class Job:
         failures: the error of each bad slice, by its number in the stack.
         middle: the run that made the middle slice, unless an earlier job did.
         findings: what this job put right.
+        validation: what `validate` found.
     """
 
     def __init__(self, source: Source, options: Given, folder: Path, shape: Shape) -> None:
@@ -45,6 +46,7 @@ class Job:
         self.failures: dict[int, Exception] = {}
         self.middle: Reconstruction | None = None
         self.findings = Findings()
+        self.validation: Validation | None = None
         self._keys: dict[Block, str] = {}
 
     @classmethod
@@ -74,7 +76,7 @@ class Job:
                 " and ".join(sorted(others)),
                 self._folder,
             )
-        names = DECLARED.keys() - {*SET_UP, "iterations"}
+        names = DECLARED.keys() - {*SET_UP, "iterations", "validate"}
         if store.settings.get("operator") in ("matrix", "astra"):
             names.add("kernel")  # which keeps to ASTRA's projector, on any machine
         recorded = {n: v for n, v in store.settings.items() if n in names and v is not None}

@@ -19,7 +19,7 @@ from ..priors.own import Checked
 from ..projectors.protocol import MatrixOperator
 
 _ALWAYS: Any = ...  # a default that no value has
-_HARMLESS = ("threads", "cache")  # they do not change the image
+_HARMLESS = ("threads", "cache", "validate")  # they do not change the image
 _GEOMETRY = dict.fromkeys(("beam", "angles", "channels", "pitch", "size", "pixel"), _ALWAYS)
 _GEOMETRY |= {"offset": 0.0, "centre": (0.0, 0.0), "aspect": 1.0}
 _GEOMETRY |= dict.fromkeys(("source_to_axis", "source_to_detector", "vectors"))
@@ -30,7 +30,7 @@ _RECIPE = ("beta", "gamma", "ramp", "profile")
 
 def job_key(geometry: Geometry, chosen: range, given: Given, sample: Iterable[Scan]) -> str:
     """Stands for all that shapes a slice, but for its own readings."""
-    options = _changed(DEFAULTS | given | dict.fromkeys(_HARMLESS), DEFAULTS | {"cache": None})
+    options = _changed(DEFAULTS | given | {name: DEFAULTS[name] for name in _HARMLESS}, DEFAULTS)
     if "model" in given:
         model = load_model(given["model"])
         recipe = {name: getattr(model.recipe, name) for name in _RECIPE} if model.recipe else {}

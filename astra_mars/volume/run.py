@@ -23,6 +23,7 @@ from ..pipeline.plan import make_plan
 from ..pipeline.source import Source
 from ..pipeline.stacks import height
 from ..pipeline.toolkit import Toolkit
+from ..pipeline.validation import validate
 from ..pipeline.watch import Watch
 from ..runtime.files import PathLike
 from .checkpoint import Checkpoint, claim
@@ -114,7 +115,8 @@ def write_volume(
             middle = Reconstruction(store[len(store) // 2], geometry, settings, (), "resumed")
             if job.middle is not None:
                 middle = dataclasses.replace(job.middle, image=middle.image, settings=settings)
-            middle = dataclasses.replace(middle, corrections=dict(job.findings))
+            found: Any = {"corrections": dict(job.findings), "validation": job.validation}
+            middle = dataclasses.replace(middle, **found)
             written = Written(middle, store.cuts() if cuts else ())
             image = Labelled(
                 store,
@@ -143,9 +145,11 @@ def _outcomes(job: Job, options: Given, client: Any) -> Generator[Outcome, None,
     # Set-up comes before the first report, so that it does not count towards the time left.
     if client is not None and blocks:
         plan.check(blocks, most_memory(client), "the largest worker")
-        return Cluster(client, plan, options).outcomes(works)
-    if blocks:
+    elif blocks:
         execute.prepare(plan, tools, blocks, Watch())
+    job.validation = validate(plan, tools, job.source, Watch())
+    if client is not None and blocks:
+        return Cluster(client, plan, options).outcomes(works)
     return execute.outcomes(plan, tools, works, len(blocks), Watch())
 
 

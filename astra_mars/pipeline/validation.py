@@ -1,0 +1,113 @@
+"""A check that needs no truth: how well our image and FBP's predict views that neither has seen."""
+
+import logging
+import warnings
+
+import numpy as np
+
+from ..core.result import Validation
+from ..errors import MarsWarning
+from ..preprocess.axis import by_angle
+from ..preprocess.gaps import fill_rows, filled
+from ..preprocess.screening import Screened, without
+from ..runtime.device import to_host
+from . import tuning
+from .blocks import Work
+from .calibration import screened
+from .plan import Iterative, Plan
+from .source import Source
+from .toolkit import Toolkit
+from .watch import Watch
+
+log = logging.getLogger(__name__)
+
+_EVERY = 10  # one view in so many is left out
+_CAP = 0.995  # the share of the misses that count in full; the rest may be stray hits
+_WORSE = 1.05  # times FBP's error
+
+
+def validate(plan: Plan, tools: Toolkit, source: Source, watch: Watch) -> Validation | None:
+    """Solve the middle slice's block again without some views, if the plan asks for that."""
+    if not plan.settings["validate"]:
+        return None
+    if not isinstance(plan, Iterative):
+        return _not_done("it compares an image with FBP's, and this one is FBP's")
+    index = source.chosen[len(source.chosen) // 2]
+    block = plan.slabs.block(range(index, index + 1)) if plan.slabs else plan.covering([index])[0]
+    scans = source.read(block)[0].scans
+    # A cone's outer rows cross slices that some views miss, which would be unfair to FDK.
+    judged = [len(scans) // 2] if plan.slabs else range(len(scans))[block.inner]
+    rows = [screened(scan, plan.setting.skip, tools) for scan in scans]
+    order = by_angle(plan.geometry.angles)[0]
+    seen = order[np.any([rows[k].measurements().usable().any(1) for k in judged], 0)[order]]
+    if len(seen) < _EVERY:
+        return _not_done(f"it takes {_EVERY} usable views of slice {index}, which has {len(seen)}")
+    unseen = np.isin(np.arange(len(order)), seen[_EVERY // 2 :: _EVERY])
+
+    log.info("validating: slice %d is solved without %d of its views", index, unseen.sum())
+    work = Work(block, [without(scan, unseen[:, None]) for scan in scans])
+    run = plan.start(tools, work, watch := watch.silent())
+    if plan.finish(run, watch).stopped == "budget":
+        return _not_done("the time ran out")
+    tools, operator = (
+        tools.widened(plan.setting.cost.margin).cropped(block),
+        run.solver.problem.operator,
+    )
+    with tools.device.use():
+        fbp = tools.device.put(_fbp(tools, rows, unseen).reshape(operator.size))
+        images = run.solver.image * (plan.setting.cost.scale / 1000), fbp
+        both = [to_host(operator.forward(image)) * plan.geometry.pixel for image in images]
+    errors = (
+        _rms(np.hstack([_misses(rows[k], predicted[k], unseen) for k in judged]))
+        for predicted in np.reshape(both, (2, len(rows), *plan.geometry.shape))
+    )
+    _say(found := Validation(int(unseen.sum()), *errors))
+    return found
+
+
+def _fbp(tools: Toolkit, rows: list[Screened], unseen: np.ndarray) -> np.ndarray:
+    """From readings put right as ours were. To clip it at 0 would turn its noise into a bias."""
+    known = np.stack([row.scan.usable() & ~unseen[:, None] for row in rows])
+    sinograms = np.stack(
+        [
+            filled(row.scan.line_integrals(), usable, tools.geometry.angles)
+            for row, usable in zip(rows, known, strict=True)
+        ]
+    )
+    if tools.geometry.is_cone:
+        fill_rows(sinograms, known.any((1, 2)))
+        return tools.inverse(sinograms, tuning.PAPER_CUTOFF)
+    return np.stack([tools.inverse(sinogram, tuning.PAPER_CUTOFF) for sinogram in sinograms])
+
+
+def _misses(row: Screened, predicted: np.ndarray, unseen: np.ndarray) -> np.ndarray:
+    """Gains and levels are the detector's, so no image is blamed for them, or gains by rings."""
+    scan = row.measurements()
+    misses = np.ma.array(predicted - scan.line_integrals(), mask=~scan.usable())
+    if row.flicker:
+        misses -= misses.mean(1, keepdims=True).filled(0)
+    if row.stripes is not None:
+        misses -= misses[~unseen].mean(0).filled(0) * (row.stripes > 0)
+    return misses[unseen].compressed()
+
+
+def _rms(misses: np.ndarray) -> float:
+    squares = np.square(misses, dtype=np.float64)
+    return float(np.sqrt(np.minimum(squares, np.quantile(squares, _CAP)).mean()))
+
+
+def _say(found: Validation) -> None:
+    if found.error <= _WORSE * found.fbp_error:
+        log.info("validation: %s", found)
+        return
+    warnings.warn(
+        f"validation: this image is clearly worse than FBP's; {found}. Try a lower strength, more "
+        "iterations, and no bounds (--lower=-inf); or use --method fbp",
+        MarsWarning,
+        stacklevel=2,
+    )
+
+
+def _not_done(cause: str) -> Validation | None:
+    warnings.warn(f"validate: not done, as {cause}", MarsWarning, stacklevel=2)
+    return None
