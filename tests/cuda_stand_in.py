@@ -1,82 +1,109 @@
 """A CUDA card made of CPU parts, with the traits of ASTRA's that matter.
 
-Projectors of type `cuda` are ASTRA's own; only their runs are replaced. As in ASTRA's source, the
-forward projector is ray-driven, the back projector is pixel-driven, and FBP_CUDA weights a fan
-itself. In CuPy's place, array-api-strict keeps "device" arrays apart from NumPy's.
+Projectors of type `cuda` and `cuda3d` are ASTRA's own; only their runs are replaced, by
+`cuda/projectors.cpp`. As in ASTRA, a projection that fails only logs its cause, and FBP_CUDA and
+FDK_CUDA weight the readings themselves.
 """
 
 import contextlib
+import ctypes
 import sys
 import threading
 import time
-import types
 
-import array_api_strict
 import astra
+import compilers
 import numpy as np
 from astra.log import AstraError
+from cupy_stand_in import CuPy
 
-from astra_mars.projectors.rays import owned
-
-
-def cross(a, b):
-    return (np.conj(a) * b).imag
+FULL = "allocateGPUMemory mallocpitch: CUDA error 2: out of memory."
 
 
-def smear(sinogram, rays, grid, fbp=False):
-    """Pixel-driven back projection on unit pixels, with linear interpolation."""
-    if not rays["type"].endswith("_vec"):
-        rays = astra.geom_2vec(rays)
-    window = grid.get("option") or grid["options"]
-    x = window["WindowMinX"] + 0.5 + np.arange(grid["GridColCount"])
-    y = window["WindowMaxY"] - 0.5 - np.arange(grid["GridRowCount"])
-    points, image, cells = x + 1j * y[:, None], 0, sinogram.shape[1]
-    for view, (first, middle, step) in zip(
-        sinogram, np.ascontiguousarray(rays["Vectors"]).view(complex), strict=True
-    ):
-        if rays["type"] == "parallel_vec":
-            ray, gain = first, abs(first / cross(step, first))
-        elif fbp:
-            ray, gain = points - first, (cross(step, first) / cross(step, first - points)) ** 2
-        else:
-            ray = points - first
-            gain = cross(step, middle - first) / cross(step, ray) / abs(step)
-        at = cross(points - middle, ray) / cross(step, ray) + (cells - 1) / 2
-        image = image + gain * np.interp(at, np.arange(-1, cells + 1), np.pad(view, 1))
-    return image
+def in_voxels(rays, grid):
+    """As ASTRA does: each view's four vectors on unit voxels round the origin, and a voxel's sides."""
+    vectors = (rays if rays["type"].endswith("_vec") else astra.geom_2vec(rays))["Vectors"]
+    window = {"WindowMinZ": -0.5, "WindowMaxZ": 0.5} | (grid.get("option") or grid["options"])
+    low, high = (np.array([window[f"Window{end}{a}"] for a in "XYZ"]) for end in ("Min", "Max"))
+    voxel = (high - low) / [grid["GridColCount"], grid["GridRowCount"], grid.get("GridSliceCount", 1)]
+    views = np.zeros((len(vectors), 4, 3))
+    if "cone" in rays["type"]:
+        views[:] = vectors.reshape(-1, 4, 3)
+    else:
+        views[:, :3, :2], views[:, 3, 2] = vectors.reshape(-1, 3, 2), 1
+    views[:, "parallel" in rays["type"] : 2] -= (low + high) / 2
+    views[..., 1] *= 1 if "cone" in rays["type"] else -1  # in 2D, y falls with the row
+    return views / voxel, voxel
+
+
+def project(way, rays, grid, given, target, samples=1):
+    readings, volume = (target, given) if way == "forward" else (given, target)
+    beam = ["par", "fan", "con"].index(rays["type"][:3])
+    scan = np.array([beam, samples, *(1, *readings.shape)[-3:], *(1, *volume.shape)[-3:]])
+    arrays = scan, *in_voxels(rays, grid), given, target
+    library = compilers.library((compilers.FOLDER / "projectors.cpp").read_text())
+    getattr(library, way)(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+    return target
+
+
+def ramp(readings):
+    lag = abs(np.arange(cells := readings.shape[-1]) - np.arange(cells)[:, None])
+    return readings @ np.where(lag, -(lag % 2) / (np.pi * lag.clip(1)) ** 2, 1 / 4)
 
 
 def fbp_cuda(sinogram, rays, grid):
-    views, cells = sinogram.shape
-    if rays["type"] == "fanflat":
-        window = grid["options"]
-        if any(abs(window[f"WindowMin{a}"] + window[f"WindowMax{a}"]) > 1e-3 for a in "XY"):
-            raise AstraError("FBP_CUDA: Failed to extract circular fan beam parameters")
-        near, pitch = rays["DistanceOriginSource"], rays["DetectorWidth"]
-        far = near + rays["DistanceOriginDetector"]
-        cosine = far / np.hypot(far, (np.arange(cells) - (cells - 1) / 2) * pitch)
-        sinogram = sinogram * cosine * far / (pitch * near)
-    lag = abs(np.arange(cells) - np.arange(cells)[:, None])
-    ramp = np.where(lag, -(lag % 2) / (np.pi * lag.clip(1)) ** 2, 1 / 4)
-    return smear(sinogram @ ramp, rays, grid, fbp=True) * np.pi / views
+    image = np.empty(astra.geom_size(grid), np.float32)
+    if rays["type"] == "parallel":
+        return project("back", rays, grid, np.float32(ramp(sinogram) * np.pi / len(sinogram)), image)
+    window = grid["options"]
+    if any(abs(window[f"WindowMin{a}"] + window[f"WindowMax{a}"]) > 1e-3 for a in "XY"):
+        raise AstraError("FBP_CUDA: Failed to extract circular fan beam parameters")
+    views = in_voxels(rays, grid)[0] * [1, -1, 1]
+    rays = astra.create_proj_geom("cone_vec", 1, sinogram.shape[1], views.reshape(-1, 12))
+    return fdk_cuda(sinogram[None], rays, astra.create_vol_geom(*image.shape, 1))[0, ::-1]
+
+
+def fdk_cuda(readings, rays, grid):
+    """It takes the volume's middle for the axis, and the panel for centred on it."""
+    (rows, count, channels), ((source, middle, u, v), *_) = readings.shape, in_voxels(rays, grid)[0]
+    near, pitch = np.hypot(*source[:2]), np.hypot(*u[:2])
+    far = near + np.hypot(*middle[:2])
+    across = (np.arange(channels) - (channels - 1) / 2) * pitch
+    up = (np.arange(rows)[:, None, None] - (rows - 1) / 2) * v[2] + middle[2] - source[2]
+    weighted = readings * far / np.sqrt(far**2 + across**2 + up**2) * np.pi / count
+    filtered = ramp(weighted) * abs(v[2]) * near / far  # from the density of rays to FDK's weight
+    volume = np.empty(astra.geom_size(grid), np.float32)
+    return project("back", rays, grid, np.float32(filtered), volume)
 
 
 class Card:
-    """Attributes: `calls` lists (what, type of array); `crowded` says whether two overlapped."""
+    """Attributes:
+    calls: (what, type of array) for each of ASTRA's.
+    crowded: whether two overlapped.
+    capacity: bytes, which ASTRA shares with CuPy.
+    broken: makes projections do nothing, without a word.
+    """
 
     def __init__(self, monkeypatch, cupy):
         self.calls, self.crowded, self.broken, self.current = [], False, False, 0
-        self._busy = threading.Lock()
+        self.cupy, self.capacity = CuPy(monkeypatch) if cupy else None, np.inf
+        self._busy, self._samples, self._algorithms = threading.Lock(), {}, {}
         self._create, self._run = astra.algorithm.create, astra.algorithm.run
-        self._fbps = {}
-        patch = monkeypatch.setattr
+        self._create3d, patch = astra.projector3d.create, monkeypatch.setattr
         patch(astra, "use_cuda", lambda: True)
         patch(astra, "get_gpu_info", self._info)
-        for name in ("direct_FP", "direct_BP"):
-            patch(astra.projector, name, self._direct(name, getattr(astra.projector, name)))
+        for module in (astra.projector, astra.projector3d):
+            for name, way in (("direct_FP", "forward"), ("direct_BP", "back")):
+                patch(module, name, self._direct(module, way, getattr(module, name)))
+        patch(astra.projector3d, "create", self._create_projector)
         patch(astra.algorithm, "create", self._create_algorithm)
         patch(astra.algorithm, "run", self._run_algorithm)
-        monkeypatch.setitem(sys.modules, "cupy", _strict_cupy(monkeypatch) if cupy else None)
+        monkeypatch.setitem(sys.modules, "cupy", self.cupy)
+
+    def limit(self, capacity):
+        self.capacity = capacity
+        if self.cupy:
+            self.cupy.capacity = capacity
 
     def _info(self, index=-1):
         index = self.current if index < 0 else index
@@ -92,56 +119,49 @@ class Card:
             time.sleep(1e-4)  # give other threads their chance
             yield
 
-    def _direct(self, name, on_cpu):
-        def project(projector, source, *, out):
-            if not astra.projector.is_cuda(projector):
+    def _fits(self, *arrays):
+        """ASTRA takes its own copies."""
+        return sum(a.nbytes for a in arrays) + (self.cupy.held if self.cupy else 0) <= self.capacity
+
+    def _direct(self, module, way, on_cpu):
+        def direct(projector, source, *, out):
+            if not module.is_cuda(projector):
                 return on_cpu(projector, source, out=out)
             given, target = np.from_dlpack(source), np.from_dlpack(out)
-            assert given.dtype == target.dtype == np.float32
-            assert given.flags.c_contiguous and given.flags.writeable
-            rays = astra.projector.projection_geometry(projector)
-            grid = astra.projector.volume_geometry(projector)
-            with self._in_use(name, type(source)):
-                if self.broken:
-                    pass
-                elif name == "direct_BP":
-                    target[:] = smear(given, rays, grid)
-                else:
-                    kind = "line_fanflat" if "fan" in rays["type"] else "linear"
-                    with owned(astra.projector, astra.create_projector(kind, rays, grid)) as cpu:
-                        on_cpu(cpu, given, out=target)
+            for array in (given, target):
+                assert array.dtype == np.float32 and array.flags.c_contiguous and array.flags.writeable
+            rays, grid = module.projection_geometry(projector), module.volume_geometry(projector)
+            shapes = [astra.geom_size(grid), astra.geom_size(rays)]
+            assert [given.shape, target.shape] == shapes[:: 1 if way == "forward" else -1]
+            with self._in_use(way, type(source)):
+                if not self._fits(given, target):
+                    astra.log.error(FULL)
+                elif not self.broken:
+                    samples = self._samples[projector] if module is astra.projector3d else 1
+                    project(way, rays, grid, given, target, samples)
             return out
 
-        return project
+        return direct
+
+    def _create_projector(self, config):
+        assert config["options"].keys() <= {"GPUindex", "DetectorSuperSampling"}
+        self._samples[made := self._create3d(config)] = config["options"]["DetectorSuperSampling"]
+        return made
 
     def _create_algorithm(self, config):
-        if config["type"] != "FBP_CUDA":
+        if config["type"] not in ("FBP_CUDA", "FDK_CUDA"):
             return self._create(config)
-        assert config["options"].keys() == {"GPUindex"}
-        ids = config["ProjectionDataId"], config["ReconstructionDataId"]
-        self._fbps[token := -1 - len(self._fbps)] = ids
+        assert config.get("options", {}).keys() <= {"GPUindex"}
+        self._algorithms[token := -1 - len(self._algorithms)] = config
         return token
 
     def _run_algorithm(self, algorithm, iterations=1):
-        if algorithm not in self._fbps:
+        if not (config := self._algorithms.get(algorithm)):
             return self._run(algorithm, iterations)
-        sinogram, image = self._fbps[algorithm]
-        geometries = map(astra.data2d.get_geometry, (sinogram, image))
-        with self._in_use("FBP_CUDA", np.ndarray):
-            return astra.data2d.store(image, fbp_cuda(astra.data2d.get(sinogram), *geometries))
-
-
-def _strict_cupy(monkeypatch):
-    class Device(contextlib.nullcontext):
-        def synchronize(self):
-            pass
-
-    def refuse(*args, **kwargs):
-        raise TypeError("as with CuPy, a device array does not turn into NumPy's by itself")
-
-    monkeypatch.setattr(type(array_api_strict.ones(1)), "__array__", refuse, raising=False)
-    cupy = types.ModuleType("cupy")
-    vars(cupy).update({name: getattr(array_api_strict, name) for name in array_api_strict.__all__})
-    cupy.__version__, cupy.cuda = "13.4", types.SimpleNamespace(Device=Device)
-    cupy.ndarray = type("ndarray", (), {})  # array-api-compat looks it up
-    return cupy
+        flat = config["type"] == "FBP_CUDA"
+        data, invert = (astra.data2d, fbp_cuda) if flat else (astra.data3d, fdk_cuda)
+        ids = config["ProjectionDataId"], config["ReconstructionDataId"]
+        with self._in_use(config["type"], np.ndarray):
+            if not self._fits(*map(data.get, ids)):
+                raise AstraError(f"Algorithm failed: {FULL}")
+            return data.store(ids[1], invert(data.get(ids[0]), *map(data.get_geometry, ids)))

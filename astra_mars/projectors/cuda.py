@@ -1,31 +1,50 @@
-"""ASTRA's CUDA projector and FBP_CUDA. This module has not run on a GPU.
+"""ASTRA's 2D CUDA projector. This module has not run on a GPU.
 
 With CuPy, arrays stay on the card and reach ASTRA by DLPack. With NumPy, ASTRA copies them.
+
+The forward projector interpolates between pixels, so a pixel's shadow is a triangle. That is wider
+than a square's, so cells that are fine enough to tell are sharpened. The back projector reads the
+detector at one point for each pixel, and would skip most such cells. So the readings are first
+blurred by the triangle, which makes it nearly the transpose.
 """
 
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import astra
 import numpy as np
+from astra.log import AstraError
 
-from ..errors import MarsError
-from ..runtime.device import Array, Device, namespace
+from ..core.cone import NEAREST
+from ..core.geometry import Geometry
+from ..runtime.device import Array, CardError, Device, namespace, on_card
+from ..runtime.fusion import fused
+from ..runtime.launch import Table
+from .banded import Banded, sharpening, tent
 from .rays import Rays
+
+_SHADOW = 0.9  # pixels from a shadow's peak to its foot: the mean of max(|cos|, |sin|) over views
+_EXCESS = 0.075  # square pixels of blur; less this, it passes the finest waves as a square pixel does
+_UNTOUCHED = np.float32(-1.2345e-30)  # marks an output on the host, where it is free to look
 
 
 class CudaOperator:
-    """Its adjoint is only close to the transpose: CUDA's back projector is pixel-driven."""
+    """It takes a slice, or a slab of them."""
 
-    name = "cuda"
+    name, takes_slabs = "cuda", True
 
     def __init__(self, rays: Rays, device: Device, views: np.ndarray | None = None) -> None:
-        self._rays, self._device = rays, device
-        self._views = np.arange(rays.geometry.views) if views is None else views
-        self.size, self.shape = rays.geometry.size, (len(self._views), rays.geometry.channels)
-        self._bin, self._unbin = _Banded(rays.binning, device), _Banded(rays.binning.T, device)
+        g, self._rays, self._device = rays.geometry, rays, device
+        self._views = np.arange(g.views) if views is None else views
+        self.size, self.shape = g.size, (len(self._views), g.channels)
+        cell = g.pitch / g.magnification / g.pixel / rays.rays / math.sqrt(g.aspect)
+        after, before = filters(rays.cells, 1 / cell)
+        self._bin = Banded(g.pixel * rays.binning @ after)
+        self._spread = Banded(g.pixel * before @ rays.binning.T)
+        self._stretch = gains(None if rays.stretch is None else rays.stretch[self._views])
+        self._clear = gains(clear_of_source(g))
         config = {
             "type": "cuda",
             "ProjectionGeometry": rays.projection_geometry(self._views),
@@ -36,48 +55,94 @@ class CudaOperator:
         weakref.finalize(self, astra.projector.delete, self._projector)
 
     def forward(self, image: Array) -> Array:
-        shape = self.shape[0], self._rays.cells
+        cells = self.shape[0], self._rays.cells
         with self._device.use():
-            return self._bin(self._call(astra.projector.direct_FP, image, shape))
+            fine = self._run(astra.projector.direct_FP, self._clear(image), cells)
+            return self._stretch(self._bin(fine))
 
     def adjoint(self, sinogram: Array) -> Array:
         with self._device.use():
-            return self._call(astra.projector.direct_BP, self._unbin(sinogram), self.size)
+            fine = self._spread(self._stretch(sinogram))
+            return self._clear(self._run(astra.projector.direct_BP, fine, self.size))
 
     def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "CudaOperator"]]:
         parts = [np.arange(i, self.shape[0], count) for i in range(min(count, self.shape[0]))]
         return [(p, CudaOperator(self._rays, self._device, self._views[p])) for p in parts]
 
-    def _call(self, project: Any, source: Array, shape: tuple[int, int]) -> Array:
-        xp = namespace(source)
-        dense = xp.empty(source.shape, dtype=xp.float32)  # ASTRA wants it writable and C-ordered
-        dense[...] = source * self._rays.geometry.pixel
-        out = xp.zeros(shape, dtype=xp.float32)
-        out[0, 0] = math.nan  # ASTRA does not report a failed run, but then leaves `out` alone
-        self._device.synchronize()  # it names no stream to DLPack, and works on its own
-        project(self._projector, dense, out=out)
-        self._device.synchronize()
-        if math.isnan(float(out[0, 0])) and not xp.any(xp.isnan(dense)):
-            raise MarsError(
-                f"ASTRA's CUDA projector failed on {self._device.name}; the card may be out of "
-                "memory, or this process forked after CUDA had started (spawn it instead)"
-            )
-        return out
+    def _run(self, direct: Any, source: Array, shape: tuple[int, int]) -> Array:
+        return project(direct, self._projector, source, shape, self._device)
 
 
-class _Banded:
-    """A matrix with a few entries a row, applied to each view with array API calls alone."""
+def filters(cells: int, fineness: float) -> tuple[Any, Any]:
+    """The matrices that go after the forward projector and before the back projector, for
+    `fineness` cells a pixel. One ray lacks its cell's own blur, which offsets some of the excess."""
+    sharp = sharpening(cells, _EXCESS * fineness**2 - 1 / 12)
+    return sharp, tent(cells, _SHADOW * fineness) @ sharp
 
-    def __init__(self, matrix: Any, device: Device) -> None:
-        matrix = matrix.tocsr()
-        first, lengths = matrix.indptr[:-1], np.diff(matrix.indptr)
-        self._bands = []
-        with device.use():
-            for band in range(lengths.max()):
-                entry = np.minimum(first + band, matrix.nnz - 1)
-                shares = device.put(matrix.data[entry] * (band < lengths))
-                self._bands.append((shares, namespace(shares).asarray(matrix.indices[entry])))
 
-    def __call__(self, views: Array) -> Array:
-        xp = namespace(views)
-        return sum(shares * xp.take(views, columns, axis=1) for shares, columns in self._bands)
+def project(
+    direct: Any, projector: int, source: Array, shape: tuple[int, ...], device: Device
+) -> Array:
+    """ASTRA's `direct_FP` or `direct_BP`, for each array along any extra first axis of `source`.
+
+    ASTRA raises nothing when it fails. It logs the cause, and may leave its output as it was.
+    """
+    xp, extra = namespace(source), source.shape[: -len(shape)]
+    if on_card(source):
+        source = device.cupy.ascontiguousarray(source)
+        out = xp.empty(extra + shape, dtype=xp.float32)
+    else:
+        source = np.require(source, np.float32, "CW")
+        out = np.zeros(extra + shape, np.float32)
+
+    def failure(given: Array, target: Array) -> str:
+        if marked := not on_card(target):
+            target.flat[0] = _UNTOUCHED
+        _last_error()
+        direct(projector, given, out=target)
+        return _last_error() or "no cause given" * bool(marked and target.flat[0] == _UNTOUCHED)
+
+    for index in np.ndindex(extra):
+        pair = source[*index, ...], out[*index, ...]
+        if failure(*pair):
+            device.release()  # ASTRA cannot take what CuPy keeps in reserve
+            if cause := failure(*pair):
+                raise CardError(f"ASTRA's CUDA projector failed on {device.name}: {cause}")
+    return out
+
+
+def _last_error() -> str:
+    """What ASTRA has logged since this was last asked."""
+    return str(AstraError(append_log=True)).strip(": .")
+
+
+def gains(values: np.ndarray | None) -> Callable[[Array], Array]:
+    """The product with these, in which 0 wins even over a NaN. None stands for ones."""
+    if values is None:
+        return lambda array: array
+    table = Table(values.astype(np.float32))
+    return lambda array: _scaled(array, table.beside(array))
+
+
+@fused
+def _scaled(array: Array, gains: Array) -> Array:
+    return namespace(array).where(gains > 0, array, gains) * gains
+
+
+def clear_of_source(geometry: Geometry) -> np.ndarray | None:
+    """The pixels that are well in front of the source in every view, or None if all are.
+
+    The back projector divides by a pixel's depth, so the others would be infinite or negative.
+    """
+    if not geometry.is_fan:
+        return None
+    source, _, step = np.split(geometry.view_vectors(), 3, axis=1)
+    normal = step[:, ::-1] * [1, -1]
+    a, b = (normal / np.sum(normal * source, axis=1, keepdims=True)).T  # depth is 1 - a x - b y
+    x, y = geometry.pixel_centres()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = (1 - NEAREST - b * y[:, None]) / a  # of each row, in each view
+    low = np.where(np.signbit(a), ends, -np.inf).max(axis=1, keepdims=True)
+    high = np.where(np.signbit(a), np.inf, ends).min(axis=1, keepdims=True)
+    clear = (low < x) & (x < high)
+    return None if clear.all() else clear

@@ -1,27 +1,30 @@
 """Where the work runs, and the array library that goes with it."""
 
 import contextlib
-import logging
+import functools
 import os
 import re
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import array_api_compat
 import astra
 import numpy as np
+from astra.log import AstraError
 
-from ..errors import InputError
+from ..errors import InputError, MarsError
 from .threads import cores
 
 Array = Any  # of NumPy, CuPy, or any library with the array API
 
-log = logging.getLogger(__name__)
-
-# ASTRA's 2D CUDA calls share state on a card, so one runs at a time.
+# ASTRA's CUDA calls share state on a card, so one runs at a time.
 _locks: dict[tuple[int, int], threading.RLock] = {}  # by process and card
+
+
+class CardError(MarsError):
+    """The card could not do something, most often for want of memory."""
 
 
 def namespace(array: Array) -> Any:
@@ -29,29 +32,19 @@ def namespace(array: Array) -> Any:
     return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
 
 
+def on_card(array: Any) -> bool:
+    return hasattr(type(array), "__cuda_array_interface__")
+
+
 def to_host(array: Array) -> np.ndarray:
     if isinstance(array, np.ndarray):
         return array
-    return array.get() if array_api_compat.is_cupy_array(array) else np.from_dlpack(array)
+    return array.get() if on_card(array) else np.from_dlpack(array)
 
 
 def dot(a: Array, b: Array) -> float:
     """The inner product, without BLAS, whose threads would change the rounding."""
     return float(namespace(a).sum(a * b))
-
-
-def find_cupy(gpu: int) -> Any:
-    """CuPy, if it is installed and works on this card."""
-    try:
-        import cupy
-
-        with cupy.cuda.Device(gpu):  # it loads its compiler, cuBLAS and cuFFT only on first use
-            probe = cupy.ones((2, 2), dtype=cupy.float32)
-            cupy.fft.rfftn(probe @ probe + probe)
-    except Exception as error:  # which one depends on the library that is missing
-        log.debug("CuPy is not usable: %r", error)
-        return None
-    return cupy
 
 
 def _current_gpu() -> int:
@@ -60,15 +53,26 @@ def _current_gpu() -> int:
     return int(found[1]) if found else 0
 
 
+@functools.cache
+def _pool(cupy: Any) -> Any:
+    """Apart from the caller's, so that emptying it costs them nothing."""
+    return cupy.cuda.MemoryPool()
+
+
 @dataclass(frozen=True)
 class Device:
-    """The CPU, or a card with or without CuPy to hold the arrays."""
+    """The CPU, or a card with or without CuPy to hold the arrays.
+
+    Attributes:
+        lack: why a card has no CuPy, if that was wanted.
+    """
 
     gpu: int | None = None
     cupy: Any = None
+    lack: str = field(default="", compare=False)
 
     @classmethod
-    def find(cls, name: str) -> "Device":
+    def find(cls, name: str, with_cupy: bool = True) -> "Device":
         """From "auto", "cpu", "cuda" or "cuda:N"."""
         if name == "cpu" or (name == "auto" and not astra.use_cuda()):
             return cls()
@@ -80,7 +84,20 @@ class Device:
         index = int(name.partition(":")[2] or _current_gpu())
         if "invalid" in astra.get_gpu_info(index).lower():
             raise InputError(f"device: there is no CUDA device {index}; the first is cuda:0")
-        return cls(index, find_cupy(index))
+        return cls._with_cupy(index) if with_cupy else cls(index)
+
+    @classmethod
+    def _with_cupy(cls, gpu: int) -> "Device":
+        try:
+            import cupy
+
+            device = cls(gpu, cupy)
+            with device.use():  # it loads its compiler and cuFFT only on first use
+                cupy.fft.rfftn(2 * cupy.ones((2, 2), dtype=cupy.float32))
+            device.release()
+        except Exception as error:  # which one depends on the library that is missing
+            return cls(gpu, lack=_brief(error))
+        return device
 
     @property
     def name(self) -> str:
@@ -91,36 +108,52 @@ class Device:
         array = np.asarray(array, np.float32)
         if self.cupy is None:
             return array
-        with self.cupy.cuda.Device(self.gpu):
-            return self.cupy.asarray(array)
-
-    def synchronize(self) -> None:
-        """Wait for all work on the card."""
-        if self.cupy is not None:
-            self.cupy.cuda.Device(self.gpu).synchronize()
+        with self.use():
+            return self.cupy.asarray(array, order="C")
 
     @contextlib.contextmanager
     def use(self) -> Iterator[None]:
-        """Hold the card, and make it CuPy's current one in this thread."""
-        with contextlib.ExitStack() as stack:
-            if self.gpu is not None:
-                stack.enter_context(_locks.setdefault((os.getpid(), self.gpu), threading.RLock()))
-            if self.cupy is not None:
-                stack.enter_context(self.cupy.cuda.Device(self.gpu))
+        """Hold the card, make it CuPy's current one in this thread, and raise its errors as ours."""
+        if self.gpu is None:
             yield
+            return
+        try:
+            with contextlib.ExitStack() as stack:
+                stack.enter_context(_locks.setdefault((os.getpid(), self.gpu), threading.RLock()))
+                if self.cupy is not None:
+                    cuda = self.cupy.cuda
+                    stack.enter_context(cuda.Device(self.gpu))
+                    # ASTRA's streams and this one wait for each other, so the host need not.
+                    stack.enter_context(cuda.Stream.null)
+                    stack.enter_context(cuda.using_allocator(_pool(self.cupy).malloc))
+                yield
+        except Exception as error:
+            if isinstance(error, AstraError | MemoryError) or error.__class__.__module__[:4] == "cupy":
+                raise CardError(f"{self.name} failed: {_brief(error)}") from error
+            raise
+
+    def release(self) -> None:
+        """Give back the card's memory that no array of ours is using."""
+        if self.cupy is not None:
+            with contextlib.suppress(CardError), self.use():
+                self.cupy.fft.config.get_plan_cache().clear()  # a plan keeps a work area
+                _pool(self.cupy).free_all_blocks()
+
+
+def _brief(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
 
 
 def describe() -> dict[str, str]:
     """What this machine offers."""
     from .simd import native_width
 
-    cupy = find_cupy(_current_gpu()) if astra.use_cuda() else None
+    device = Device.find("auto")
+    lack = f"not usable ({device.lack or 'it needs a card and the gpu extra'})"
     return {
         "ASTRA": astra.__version__,
-        "CUDA": astra.get_gpu_info() if astra.use_cuda() else "no device found",
-        "CuPy": "not usable (it needs a card and the gpu extra)"
-        if cupy is None
-        else cupy.__version__,
+        "CUDA": "no device found" if device.gpu is None else astra.get_gpu_info(),
+        "CuPy": lack if device.cupy is None else device.cupy.__version__,
         "cores": str(cores()),
         "SIMD": f"{native_width()} lanes of float32",
     }

@@ -1,0 +1,73 @@
+// What ASTRA's CUDA projectors compute, as its sources describe them. Lengths are in voxels, from
+// the middle of the volume. A view is 12 numbers: the source (or a parallel beam's direction), the
+// panel's middle, and the steps between its channels and its rows. A 2D scan has one of each.
+
+struct V {
+    double x, y, z;
+    double operator[](int k) const { return k == 0 ? x : k == 1 ? y : z; }
+    V operator+(V b) const { return {x + b.x, y + b.y, z + b.z}; }
+    V operator-(V b) const { return {x - b.x, y - b.y, z - b.z}; }
+    V operator*(double k) const { return {x * k, y * k, z * k}; }
+    V times(V b) const { return {x * b.x, y * b.y, z * b.z}; }
+    V cross(V b) const { return {y * b.z - z * b.y, z * b.x - x * b.z, x * b.y - y * b.x}; }
+    double dot(V b) const { return x * b.x + y * b.y + z * b.z; }
+    double length() const { return __builtin_sqrt(dot(*this)); }
+};
+struct View { V source, middle, u, v; };
+struct Scan { long beam, samples, rows, views, channels, slices, down, across; };
+enum { PARALLEL, FAN, CONE };
+
+// A texture: linear between cells with weights of 8 bits, and zero outside. It counts from its middle.
+static inline float texture(const float* cells, double a, double b, long na, long nb, long da, long db) {
+    a += (na + 1) / 2.0, b += (nb + 1) / 2.0;
+    if (!(a > 0 && a < na + 1 && b > 0 && b < nb + 1)) return 0;
+    const long p = a * 256 + 0.5, q = b * 256 + 0.5, i = p / 256 - 1, j = q / 256 - 1;
+    const float s = p % 256 / 256.f, t = q % 256 / 256.f;
+    auto at = [&](long i, long j) { return i < 0 || i >= na || j < 0 || j >= nb ? 0 : cells[i * da + j * db]; };
+    return (1 - s) * ((1 - t) * at(i, j) + t * at(i, j + 1)) + s * ((1 - t) * at(i + 1, j) + t * at(i + 1, j + 1));
+}
+
+// Ray-driven: each ray meets every plane of voxels across its main axis, even behind the source.
+extern "C" void forward(const Scan& g, const View* views, const V& voxel, const float* volume, float* out) {
+    const long n[] = {g.across, g.down, g.slices}, d[] = {1, g.across, g.across * g.down};
+    const long rays = g.samples * g.samples;
+    for (long i = 0; i < g.rows * g.views * g.channels; i++) {
+        const View& w = views[i / g.channels % g.views];
+        double sum = 0;
+        for (long r = 0; r < rays; r++) {
+            const V cell = w.middle + w.u * (i % g.channels - g.channels / 2.0 + (r % g.samples + 0.5) / g.samples)
+                + w.v * (i / g.channels / g.views - g.rows / 2.0 + (r / g.samples + 0.5) / g.samples);
+            V step = g.beam == PARALLEL ? w.source : cell - w.source;
+            const int main = step.x * step.x > step.y * step.y ? 0 : 1, other = 1 - main;
+            step = step * (1 / step[main]);
+            V at = cell - step * (cell[main] + (n[main] - 1) / 2.0);
+            double along = 0;
+            for (long k = 0; k < n[main]; k++, at = at + step)
+                along += texture(volume + k * d[main], at[other], at.z, n[other], n[2], d[other], d[2]);
+            sum += along * step.times(voxel).length();
+        }
+        out[i] = sum / rays;
+    }
+}
+
+// Voxel-driven: one reading of each view, at the voxel's middle, times the density of rays there.
+extern "C" void back(const Scan& g, const View* views, const V& voxel, const float* readings, float* out) {
+    for (long i = 0; i < g.slices * g.down * g.across; i++) out[i] = 0;
+    for (long view = 0; view < g.views; view++) {
+        const View& w = views[view];
+        const V normal = w.u.cross(w.v), back = w.middle - w.source;
+        const V to_u = w.v.cross(normal) * (1 / normal.dot(normal)), to_v = normal.cross(w.u) * (1 / normal.dot(normal));
+        const double density = voxel.x * voxel.y * voxel.z / w.u.times(voxel).cross(w.v.times(voxel)).length();
+        const double slant = g.beam == PARALLEL ? w.source.length() * normal.length() / normal.dot(w.source) : 1;
+        float* pixel = out;
+        for (long z = 0; z < g.slices; z++) for (long y = 0; y < g.down; y++) for (long x = 0; x < g.across; x++) {
+            const V p = {x - (g.across - 1) / 2.0, y - (g.down - 1) / 2.0, z - (g.slices - 1) / 2.0};
+            const V ray = g.beam == PARALLEL ? w.source : p - w.source;
+            const double zoom = normal.dot(back) / normal.dot(ray);
+            const V hit = p - w.middle + ray * (normal.dot(w.middle - p) / normal.dot(ray));
+            const double gain = g.beam == PARALLEL ? __builtin_fabs(slant) : g.beam == FAN ? zoom : zoom * zoom;
+            *pixel++ += density * gain * texture(readings + view * g.channels, hit.dot(to_u), hit.dot(to_v),
+                                                 g.channels, g.rows, 1, g.views * g.channels);
+        }
+    }
+}
