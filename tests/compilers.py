@@ -25,7 +25,9 @@ def library(source):
         pytest.skip("the stand-in for a card needs a C++ compiler: install g++, or set CXX")
     with tempfile.TemporaryDirectory() as folder:
         flags = "-x c++ -std=c++17 -O2 -w -fno-math-errno -shared -fPIC - -o"
-        subprocess.run([compiler, *flags.split(), f"{folder}/k.so"], input=source.encode(), check=True)
+        subprocess.run(
+            [compiler, *flags.split(), f"{folder}/k.so"], input=source.encode(), check=True
+        )
         return ctypes.CDLL(f"{folder}/k.so")
 
 
@@ -66,7 +68,9 @@ def _nvrtc():
 def for_card(source, architecture):
     """The assembler's report on the machine code, which gives registers and spills."""
     nvrtc, program, size = _nvrtc(), ctypes.c_void_p(), ctypes.c_size_t()
-    assert not nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"k.cu", 0, None, None)
+    assert not nvrtc.nvrtcCreateProgram(
+        ctypes.byref(program), source.encode(), b"k.cu", 0, None, None
+    )
     flags = f"-arch={architecture}".encode(), b"-ftz=true", b"--ptxas-options=-v"
     failed = nvrtc.nvrtcCompileProgram(program, len(flags), (ctypes.c_char_p * len(flags))(*flags))
     nvrtc.nvrtcGetProgramLogSize(program, ctypes.byref(size))

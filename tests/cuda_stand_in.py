@@ -21,11 +21,15 @@ FULL = "allocateGPUMemory mallocpitch: CUDA error 2: out of memory."
 
 
 def in_voxels(rays, grid):
-    """As ASTRA does: each view's four vectors on unit voxels round the origin, and a voxel's sides."""
+    """As in ASTRA: each view's vectors on unit voxels round the origin, and a voxel's sides."""
     vectors = (rays if rays["type"].endswith("_vec") else astra.geom_2vec(rays))["Vectors"]
     window = {"WindowMinZ": -0.5, "WindowMaxZ": 0.5} | (grid.get("option") or grid["options"])
     low, high = (np.array([window[f"Window{end}{a}"] for a in "XYZ"]) for end in ("Min", "Max"))
-    voxel = (high - low) / [grid["GridColCount"], grid["GridRowCount"], grid.get("GridSliceCount", 1)]
+    voxel = (high - low) / [
+        grid["GridColCount"],
+        grid["GridRowCount"],
+        grid.get("GridSliceCount", 1),
+    ]
     views = np.zeros((len(vectors), 4, 3))
     if "cone" in rays["type"]:
         views[:] = vectors.reshape(-1, 4, 3)
@@ -54,7 +58,9 @@ def ramp(readings):
 def fbp_cuda(sinogram, rays, grid):
     image = np.empty(astra.geom_size(grid), np.float32)
     if rays["type"] == "parallel":
-        return project("back", rays, grid, np.float32(ramp(sinogram) * np.pi / len(sinogram)), image)
+        return project(
+            "back", rays, grid, np.float32(ramp(sinogram) * np.pi / len(sinogram)), image
+        )
     window = grid["options"]
     if any(abs(window[f"WindowMin{a}"] + window[f"WindowMax{a}"]) > 1e-3 for a in "XY"):
         raise AstraError("FBP_CUDA: Failed to extract circular fan beam parameters")
@@ -129,7 +135,9 @@ class Card:
                 return on_cpu(projector, source, out=out)
             given, target = np.from_dlpack(source), np.from_dlpack(out)
             for array in (given, target):
-                assert array.dtype == np.float32 and array.flags.c_contiguous and array.flags.writeable
+                assert (
+                    array.dtype == np.float32 and array.flags.c_contiguous and array.flags.writeable
+                )
             rays, grid = module.projection_geometry(projector), module.volume_geometry(projector)
             shapes = [astra.geom_size(grid), astra.geom_size(rays)]
             assert [given.shape, target.shape] == shapes[:: 1 if way == "forward" else -1]

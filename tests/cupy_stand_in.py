@@ -36,7 +36,9 @@ class CuPy(types.ModuleType):
         self.capacity, self.backwards, self.sources = np.inf, False, set()
         self._thread = threading.local()
         self._count(lambda *args: monkeypatch.setattr(*args, raising=False))
-        vars(self).update({name: getattr(strict, name) for name in strict.__all__ if name[0] != "_"})
+        vars(self).update(
+            {name: getattr(strict, name) for name in strict.__all__ if name[0] != "_"}
+        )
         self.asarray = lambda values, order: strict.asarray(np.array(values, order=order))
         plans = types.SimpleNamespace(get_plan_cache=dict)
         self.fft = types.SimpleNamespace(rfftn=strict.fft.rfftn, config=plans)
@@ -48,7 +50,11 @@ class CuPy(types.ModuleType):
         )
 
     def ascontiguousarray(self, array):
-        return array if array._array.flags.c_contiguous else Array._new(array._array.copy(), array.device)
+        return (
+            array
+            if array._array.flags.c_contiguous
+            else Array._new(array._array.copy(), array.device)
+        )
 
     def RawKernel(self, source, name):
         def launch(grid, block, arguments):
@@ -77,7 +83,9 @@ class CuPy(types.ModuleType):
             raise OutOfMemoryError(f"Out of memory allocating {values.nbytes} bytes.")
         self.used += values.nbytes
         self.held, self.peak = max(self.held, self.used), max(self.peak, self.used)
-        weakref.finalize(values, lambda size: setattr(self, "used", self.used - size), values.nbytes)
+        weakref.finalize(
+            values, lambda size: setattr(self, "used", self.used - size), values.nbytes
+        )
 
     def _count(self, patch):
         new, known = Array._new, weakref.WeakValueDictionary()

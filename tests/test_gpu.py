@@ -138,7 +138,7 @@ def test_a_long_run_settles_though_the_back_projector_is_no_transpose(monkeypatc
 
 def test_with_cupy_arrays_reach_astra_from_the_device(card):
     am.reconstruct(noisy_scan(small()), method="st", iterations=2)
-    kinds = {kind for name, kind in card.calls if name.startswith("direct")}
+    kinds = {kind for name, kind in card.calls if name in ("forward", "back")}
     assert kinds and np.ndarray not in kinds
 
 
@@ -166,7 +166,7 @@ def test_the_choice_of_card(card):
     assert Device.find("cpu").gpu is None and Device.find("cuda:1").gpu == 1
     card.current = 1  # as after astra.set_gpu_index(1)
     assert Device.find("auto").name == "cuda:1"
-    assert "Stand-in" in describe()["CUDA"] and describe()["CuPy"] == "13.4"
+    assert "Stand-in" in describe()["CUDA"] and describe()["CuPy"] == "14.0.0"
     with pytest.raises(am.InputError, match="no CUDA device 2"):
         Device.find("cuda:2")
 

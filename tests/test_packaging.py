@@ -25,9 +25,9 @@ def test_a_wheel_holds_every_module_the_models_and_the_command(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("astra_mars-*-py3-none-any.whl"))) as wheel:
         names = set(wheel.namelist())
         entry_points = wheel.read(next(n for n in names if n.endswith("entry_points.txt")))
-    assert {
-        path.relative_to(source).as_posix() for path in source.glob("astra_mars/**/*.py")
-    } <= names
+    for kind in ("py", "cu"):
+        paths = list(source.glob(f"astra_mars/**/*.{kind}"))
+        assert paths and {path.relative_to(source).as_posix() for path in paths} <= names
     assert {f"astra_mars/model/pretrained/{name}.npz" for name in PRETRAINED} <= names
     assert "astra_mars/py.typed" in names
     assert any(name.endswith("LICENSE") for name in names)

@@ -141,7 +141,7 @@ def run(args: argparse.Namespace) -> None:
 def _options(args: argparse.Namespace) -> dict[str, Any]:
     """The flags, over those recorded settings that still apply beside them."""
     recorded, flags = read_settings(args.settings) if args.settings else {}, given(args, *_OPTIONS)
-    stale = {*OF_THE_MACHINE, "validate"}
+    stale = {*OF_THE_MACHINE, "solver_device", "validate"}
     for name, dependents in _DEPENDENTS.items():
         if name in flags and flags[name] != recorded.get(name):
             stale.update(dependents)

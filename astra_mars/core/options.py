@@ -17,7 +17,7 @@ SOLVERS = ("fast", "lalm")
 OPERATORS = ("fourier", "matrix", "astra", "footprint", "cuda")
 KERNELS = ("line", "strip", "linear", "distance_driven")
 # These shape the operator, so a Reconstructor takes them once and not with each scan.
-SET_UP = ("device", "operator", "kernel", "rays", "memory", "threads", "cache")
+SET_UP = ("device", "solver_device", "operator", "kernel", "rays", "memory", "threads", "cache")
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -134,6 +134,10 @@ class Options(TypedDict, total=False):
         bool | None, _switch("also check how well this and FBP predict views left out")
     ]
     device: Annotated[str | None, Option("where to compute", _device, "auto|cpu|cuda[:N]", "auto")]
+    solver_device: Annotated[
+        str | None,
+        _one_of("cpu leaves a card only the projections", ("auto", "cpu", "cuda"), "auto"),
+    ]
     operator: Annotated[Any, Option("the projector", _operator, "|".join(OPERATORS))]
     kernel: Annotated[str | None, _one_of("project with this kernel of ASTRA's", KERNELS, "line")]
     rays: Annotated[

@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
 from .. import checks
 from ..core.geometry import Geometry
 from ..core.options import Given
@@ -12,9 +10,9 @@ from ..errors import InputError
 from ..model import Model, load_model
 from ..model.patches import centres, lattice
 from ..model.recipe import Recipe
-from ..priors import CompiledEdges, CompiledMars, EdgePreserving, Mars, Penalty, Sum
+from ..priors import CompiledEdges, CompiledMars, CudaEdges, CudaMars, Penalty, Sum
 from ..priors.own import Checked
-from ..runtime.device import Array, namespace, to_host
+from ..runtime.device import Array, namespace, on_card, to_host
 from ..runtime.threads import Workers
 from . import recipes, tuning
 
@@ -102,7 +100,8 @@ class Learned:
             rows[[0, -1]] *= tuning.END_WEIGHT
         levels = tuning.threshold_levels(k, site.geometry)
         learned = mars(site, self.model, recipe, k * namespace(k).asarray(rows), levels)
-        return Sum(learned, edges(site, recipe.edges or 0, tuning.FLATTEN_DELTA))
+        # The sweep is last, so that its one wait for a card brings the other sums too.
+        return Sum(edges(site, recipe.edges or 0, tuning.FLATTEN_DELTA), learned)
 
 
 class PaperLearned(Learned):
@@ -140,10 +139,9 @@ class Own:
 
 def edges(site: Site, beta: float, delta: float) -> Penalty:
     parts = beta * site.certainty, delta, site.spacing
-    on_host = isinstance(site.certainty, np.ndarray)
-    return CompiledEdges(*parts, site.workers) if on_host else EdgePreserving(*parts)
+    return CudaEdges(*parts) if on_card(site.certainty) else CompiledEdges(*parts, site.workers)
 
 
 def mars(site: Site, model: Model, recipe: Recipe, weights: Array, levels: Array) -> Penalty:
     parts = model, recipe, weights, levels
-    return CompiledMars(*parts, site.workers) if isinstance(weights, np.ndarray) else Mars(*parts)
+    return CudaMars(*parts) if on_card(weights) else CompiledMars(*parts, site.workers)

@@ -1,6 +1,7 @@
 """What was decided for a scan, with no gaps. It is made once, here, for every way in."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,7 +27,7 @@ from .costs import Cost, OurCost, PaperCost
 from .dimensions import choose_dimensions, without_stale_3d
 from .penalties import Own
 from .problem import Setting, pose
-from .run import Run
+from .run import Begun, Run
 from .stacks import Slices
 from .toolkit import Toolkit
 from .watch import Watch
@@ -76,6 +77,9 @@ class Filtered(Plan):
 
     def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
         watch.poll()
+        return tools.attempt(functools.partial(self._filtered, work))
+
+    def _filtered(self, work: Work, tools: Toolkit) -> Reconstruction:
         settings, tools = self.settings, tools.cropped(work.block)
         angles = self.geometry.angles
         rows = np.stack([filled(s.line_integrals(), s.usable(), angles) for s in work.scans])
@@ -109,20 +113,30 @@ class Iterative(Plan):
         sweep = (6e-7 if self.setting.prior.coded else 1.5e-7) * math.prod(tools.geometry.size)
         pairs = 1 if self.geometry.is_cone else len(block.solved)
         iteration = pairs * backend.seconds(tools.geometry)
-        iteration += len(block.solved) * sweep * (tools.device.gpu is None)
+        iteration += len(block.solved) * sweep * (tools.device.cupy is None)
         return iteration * (min(self.most, 45) if self.tolerance else self.most)
 
     def start(self, tools: Toolkit, work: Work, watch: Watch, support: Any = None) -> Run:
         watch.poll()
+        if tools.device.lack:
+            tools.complain(
+                f"only the projections run on the card, as CuPy is not usable "
+                f"({tools.device.lack}); pip install 'astra-mars[gpu]' moves the solver and the "
+                "prior there too, and --solver-device cpu ends this warning"
+            )
+        return Run(functools.partial(self._begin, work, watch, support), tools, self.geometry)
+
+    def _begin(
+        self, work: Work, watch: Watch, support: Any, image: np.ndarray | None, tools: Toolkit
+    ) -> Begun:
         problem, start, attenuation, findings = pose(self.setting, tools, work, watch, support)
         with tools.device.use():
+            start = start if image is None else tools.device.put(image)
             if self.settings["code_start"] and self.solver is AlternatingLalm:
                 problem.penalty.update(start)
             solver = self.solver(problem, start)
         chosen = tools.widened(self.setting.cost.margin).chosen(self.setting.exact)
-        return Run(
-            solver, attenuation, tools.device, self.geometry, self.settings | chosen, findings
-        )
+        return Begun(solver, attenuation, tools, self.settings | chosen, findings)
 
     def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
         return self.finish(self.start(tools, work, watch), watch)

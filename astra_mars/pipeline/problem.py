@@ -102,7 +102,7 @@ def _start(
     """A smooth FBP, wherever no starting image is given."""
     cutoff = cost.start_cutoff(work.scans[0].geometry, integrals, weights)
     if at_once := tools.geometry.is_cone:
-        start = tools.inverse(integrals, cutoff)
+        start = tools.inverse(integrals, cutoff, tools.device)
     else:
         start = np.zeros((len(work.block.solved), *tools.geometry.size), np.float32)
 

@@ -1,16 +1,31 @@
 """One block's reconstruction in progress."""
 
+import functools
+import math
+import weakref
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.geometry import Geometry
 from ..core.options import Given
 from ..core.result import Reconstruction, Step
-from ..runtime.device import Array, Device
+from ..runtime.device import Array, CardError, Device, to_host
 from ..solvers import Solver
 from .findings import SETTLED, Findings
+from .toolkit import Toolkit
 from .watch import Watch
+
+
+class Begun(NamedTuple):
+    """A solver that is set up, with the toolkit that it fitted on."""
+
+    solver: Solver
+    attenuation: Callable[[Array], np.ndarray]
+    tools: Toolkit
+    settings: Given
+    findings: Findings
 
 
 class Run:
@@ -18,16 +33,34 @@ class Run:
 
     def __init__(
         self,
-        solver: Solver,
-        attenuation: Callable[[Array], np.ndarray],
-        device: Device,
+        begin: Callable[[np.ndarray | None, Toolkit], Begun],
+        tools: Toolkit,
         geometry: Geometry,
-        settings: Given,
-        findings: Findings,
     ) -> None:
-        self.solver, self._attenuation, self._device = solver, attenuation, device
-        self._geometry, self._settings = geometry, settings
-        self._findings, self._aloud = findings, False
+        """`begin` takes the solver's image so far, if it must carry on with another toolkit."""
+        self._begin, self._geometry, self._aloud = begin, geometry, False
+        self._tools, self._history = tools, list[Step]()
+        self._saved: np.ndarray | None = None  # the image, while it passes between two solvers
+        self._held: list[Solver] = []  # a list, so that it can be emptied once the run is gone
+        weakref.finalize(self, _let_go, self._held, tools.device).atexit = False
+        self._set_up()
+
+    def _set_up(self) -> None:
+        begun = self._tools.attempt(functools.partial(self._begin, self._saved))
+        solver, self._attenuation, self._tools, self._settings, self._findings = begun
+        solver.history, self._saved = self._history, None
+        self._held.append(solver)
+
+    @property
+    def solver(self) -> Solver:
+        if not self._held:
+            self._set_up()
+        return self._held[0]
+
+    @property
+    def device(self) -> Device:
+        """Where the solver's arrays are now."""
+        return self._tools.device
 
     def aloud(self) -> "Run":
         """Let it warn by itself, as it is no part of a larger job that would."""
@@ -36,9 +69,23 @@ class Run:
         return self
 
     def step(self) -> Step:
-        """One iteration."""
-        with self._device.use():
-            return self.solver.step()
+        """One iteration. If the card fails it, the run carries on with less on the card."""
+        before, done = self.solver.image, len(self._history)
+        device = self.device
+        try:
+            with device.use():
+                step = self.solver.step()
+            if device.cupy is None or math.isfinite(step.cost + step.change):
+                return step
+            cause = f"{device.name} gave numbers that are not finite"
+        except CardError as error:
+            cause = str(error)
+        with device.use():
+            self._saved = before = to_host(before)
+        del self._history[done:]
+        self._held.clear()
+        self._tools = self._tools.lesser(cause)
+        return self.step()
 
     def finish(
         self, watch: Watch, most: int, converged: Callable[[Sequence[Step]], bool]
@@ -49,25 +96,31 @@ class Run:
                 return self.result("budget")
             if watch.told_to_stop(self.step(), lambda: self.image):
                 return self.result("callback")
-            if converged(self.solver.history):
+            if converged(self._history):
                 return self.result("converged")
         return self.result("iterations")
 
     @property
     def history(self) -> tuple[Step, ...]:
-        return tuple(self.solver.history)
+        return tuple(self._history)
 
     @property
     def image(self) -> np.ndarray:
         """The estimate so far, as attenuation."""
-        return self._attenuation(self.solver.image)
+        return self._attenuation(self.solver.image if self._held else self._saved)
 
     def result(self, stopped: str = "iterations") -> Reconstruction:
         settings = self._settings | {"iterations": len(self.history)}
-        if (fit := self.solver.problem.fit) is not None and len(self.history) >= SETTLED:
-            with self._device.use():
+        fit = self.solver.problem.fit if self._held else None
+        if fit is not None and len(self.history) >= SETTLED:
+            with self.device.use():
                 self._findings.review(fit, settings, self._geometry.pixel)
         if self._aloud:
             self._findings.say(self._geometry)
         ending = self.history, stopped, self._findings
         return Reconstruction(self.image, self._geometry, settings, *ending)
+
+
+def _let_go(held: list[Solver], device: Device) -> None:
+    held.clear()
+    device.release()

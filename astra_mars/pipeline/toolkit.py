@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,18 +18,29 @@ from ..projectors.cone.fdk import FDK
 from ..projectors.fbp import FBP
 from ..projectors.inverse import RoughInverse
 from ..projectors.protocol import MatrixOperator
-from ..runtime.device import Device, to_host
+from ..runtime.device import CardError, Device, to_host
 from ..runtime.threads import Workers
 from .blocks import Block
+
+T = TypeVar("T")
 
 
 class Toolkit:
     """Operators take lengths in pixels, and are built on first use.
 
     Where a method takes `exact`, that says that the solver needs ASTRA's own weights.
+
+    Attributes:
+        complaints: each warning so far that work has left the card.
     """
 
-    def __init__(self, geometry: Geometry, options: Given, workers: Workers | None = None) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        options: Given,
+        workers: Workers | None = None,
+        device: Device | None = None,
+    ) -> None:
         if not isinstance(geometry, Geometry):
             raise InputError(f"expected a Geometry (scan.geometry), got {type(geometry).__name__}")
         self.geometry, self.options = geometry, {n: options[n] for n in SET_UP if n in options}
@@ -37,7 +48,8 @@ class Toolkit:
         self._wanted = given if given is None or isinstance(given, str) else "own"
         if wanted == "auto" and self._wanted is not None:
             wanted = "cuda" if self._wanted == "cuda" else "cpu"
-        self.device = Device.find(wanted)
+        self.device = device or Device.find(wanted, options.get("solver_device") != "cpu")
+        self.complaints: set[str] = set()
         if self._wanted is not None and (self._wanted == "cuda") != (self.device.gpu is not None):
             raise InputError(f"operator: {self._wanted} does not run on device {self.device.name}")
         self.workers = workers or Workers(options.get("threads"))
@@ -46,6 +58,7 @@ class Toolkit:
         self._names: dict[bool, str] = {}
         self._operators: dict[str, Any] = {}
         self._wider: Toolkit | None = None
+        self._lesser: Toolkit | None = None
         if self.is_own and geometry.is_cone:
             raise InputError("operator: your own is one slice's, so it cannot serve a cone beam")
         if self.is_own:
@@ -99,7 +112,37 @@ class Toolkit:
     def chosen(self, exact: bool = False) -> Given:
         """The automatic choices, as options."""
         named = {} if self.is_own else {"operator": self.backend(exact)}
-        return {"device": self.device.name} | named
+        return self.device.as_options | named
+
+    def complain(self, message: str) -> None:
+        self.complaints.add(message)
+        warnings.warn(message, MarsWarning, stacklevel=2)
+
+    def attempt(self, job: Callable[["Toolkit"], T]) -> T:
+        """`job(self)`, or if the card fails it, the same with less on the card."""
+        try:
+            return job(self)
+        except CardError as error:  # the job's arrays live as long as this does
+            cause = str(error)
+        return self.lesser(cause).attempt(job)
+
+    def lesser(self, cause: str) -> "Toolkit":
+        """After a `CardError`. The solver leaves the card first, and then the projections."""
+        self.device.release()
+        if self.device.cupy is not None:
+            options = self.options | {"solver_device": "cpu"}
+            device, moved = Device(self.device.gpu), "the solver and the prior run"
+        elif self.device.gpu is not None and "memory" in cause.lower():
+            options = self.options | {"device": "cpu", "operator": None}
+            device, moved = Device(), "the projections run"
+        else:
+            raise CardError(f"{cause}; try `astra-mars check`, or use --device cpu")
+        self.complain(
+            f"{cause}. So {moved} on the CPU, which is slower; free the card's memory, or use --bin"
+        )
+        self._lesser = self._lesser or Toolkit(self.geometry, options, self.workers, device)
+        self._lesser.complaints = self.complaints
+        return self._lesser
 
     def widened(self, margin: int | None) -> "Toolkit":
         """The toolkit for an image with a margin. The last one is kept."""
@@ -109,7 +152,7 @@ class Toolkit:
             raise InputError(f"margin: expected 0 with your own operator, got {margin}")
         geometry, wider = self.geometry.widened(margin), self._wider
         if wider is None or wider.geometry.size != geometry.size:
-            wider = self._wider = Toolkit(geometry, self.options, self.workers)
+            wider = self._wider = Toolkit(geometry, self.options, self.workers, self.device)
         return wider
 
     def cropped(self, block: Block) -> "Toolkit":
@@ -117,7 +160,7 @@ class Toolkit:
         if not self.geometry.is_cone:
             return self
         part = cone.cropped(self.geometry, block.rows, block.solved)
-        return Toolkit(part, self.options, self.workers)
+        return Toolkit(part, self.options, self.workers, self.device)
 
     def plane(self) -> "Toolkit":
         """For a cone beam, a toolkit that takes each row for a fan beam."""
@@ -129,6 +172,9 @@ class Toolkit:
         """The line integrals of an image. One projection is not worth building a matrix for."""
         if not self._operators and self._wanted is None:
             return make_operator(self.geometry, memory=0, workers=self.workers).forward(image)
+        return self.attempt(lambda tools: tools._project(image))
+
+    def _project(self, image: np.ndarray) -> np.ndarray:
         with self.device.use():
             projected = to_host(self.operator().forward(self.device.put(image)))
         return projected * np.float32(self.geometry.pixel)

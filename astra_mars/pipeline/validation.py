@@ -53,8 +53,8 @@ def validate(plan: Plan, tools: Toolkit, source: Source, watch: Watch) -> Valida
         tools.widened(plan.setting.cost.margin).cropped(block),
         run.solver.problem.operator,
     )
-    with tools.device.use():
-        fbp = tools.device.put(_fbp(tools, rows, unseen).reshape(operator.size))
+    with run.device.use():
+        fbp = run.device.put(_fbp(tools, rows, unseen).reshape(operator.size))
         images = run.solver.image * (plan.setting.cost.scale / 1000), fbp
         both = [to_host(operator.forward(image)) * plan.geometry.pixel for image in images]
     errors = (

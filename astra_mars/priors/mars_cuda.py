@@ -34,7 +34,9 @@ class CudaMars(Mars):
         super().__init__(model, recipe, weights, levels)
         deep, tall, wide = sides(model.box, 3)
         self._source = read(__package__, "mars.cu", LAYERS=layers, DEEP=deep, TALL=tall, WIDE=wide)
-        products = list(accumulate(model.transforms, lambda q, o: np.einsum("ij,jk", o, q, dtype=float)))
+        products = list(
+            accumulate(model.transforms, lambda q, o: np.einsum("ij,jk", o, q, dtype=float))
+        )
         products = np.pad(products, ((0, 0), (0, 0), (0, -n % 4)))
         level = recipe.thresholds / np.sqrt(np.arange(layers, 0, -1))[:, None]
         rules = np.empty((layers, n, 3))

@@ -54,24 +54,23 @@ class Backend(NamedTuple):
 def _cuda(geometry: Geometry, set_up: SetUp) -> Operator:
     if geometry.is_cone:
         return CudaConeOperator(geometry, set_up.device)
-    rays = set_up.traced(geometry)
-    return _stretched(CudaOperator(rays, set_up.device), rays, set_up.device)
+    return CudaOperator(set_up.traced(geometry), set_up.device)
 
 
 def _matrix(geometry: Geometry, set_up: SetUp) -> Operator:
     rays = set_up.traced(geometry)
     packed = packed_matrix(rays, set_up.workers, set_up.cache, set_up.poll)
-    return _stretched(ReplayOperator(geometry, packed, set_up.workers), rays, Device())
+    return _stretched(ReplayOperator(geometry, packed, set_up.workers), rays)
 
 
 def _direct(geometry: Geometry, set_up: SetUp) -> Operator:
     rays = set_up.traced(geometry)
-    return _stretched(DirectOperator(rays, set_up.workers), rays, Device())
+    return _stretched(DirectOperator(rays, set_up.workers), rays)
 
 
-def _stretched(operator: Operator, rays: Rays, device: Device) -> Operator:
-    with device.use():
-        return operator if rays.stretch is None else Stretched(operator, device.put(rays.stretch))
+def _stretched(operator: Operator, rays: Rays) -> Operator:
+    gains = rays.stretch
+    return operator if gains is None else Stretched(operator, gains.astype("f4"))
 
 
 def _no_card(geometry: Geometry, set_up: SetUp) -> str | None:

@@ -26,7 +26,7 @@ from .banded import Banded, sharpening, tent
 from .rays import Rays
 
 _SHADOW = 0.9  # pixels from a shadow's peak to its foot: the mean of max(|cos|, |sin|) over views
-_EXCESS = 0.075  # square pixels of blur; less this, it passes the finest waves as a square pixel does
+_EXCESS = 0.075  # square pixels of blur; less this, it passes fine waves as a square pixel does
 _UNTOUCHED = np.float32(-1.2345e-30)  # marks an output on the host, where it is free to look
 
 
@@ -74,8 +74,10 @@ class CudaOperator:
 
 
 def filters(cells: int, fineness: float) -> tuple[Any, Any]:
-    """The matrices that go after the forward projector and before the back projector, for
-    `fineness` cells a pixel. One ray lacks its cell's own blur, which offsets some of the excess."""
+    """The matrices that go after the forward projector and before the back projector.
+
+    `fineness` is in cells a pixel. A ray lacks its cell's own blur, which offsets some excess.
+    """
     sharp = sharpening(cells, _EXCESS * fineness**2 - 1 / 12)
     return sharp, tent(cells, _SHADOW * fineness) @ sharp
 
@@ -90,7 +92,7 @@ def project(
     xp, extra = namespace(source), source.shape[: -len(shape)]
     if on_card(source):
         source = device.cupy.ascontiguousarray(source)
-        out = xp.empty(extra + shape, dtype=xp.float32)
+        out = xp.full(extra + shape, math.nan, dtype=xp.float32)  # to look would be to wait
     else:
         source = np.require(source, np.float32, "CW")
         out = np.zeros(extra + shape, np.float32)

@@ -77,7 +77,8 @@ class Stretched:
 
 
 class Stacked:
-    """One slice's operator on each slice of a slab, all at once if it has `forward_many`."""
+    """One slice's operator on each slice of a slab, all at once if it has `forward_many`, or
+    `takes_slabs`."""
 
     def __init__(self, operator: Operator, slices: int) -> None:
         self._operator = operator
@@ -94,6 +95,8 @@ class Stacked:
         return [(views, Stacked(part, self.size[0])) for views, part in parts]
 
     def _each(self, way: str, slab: Array) -> Array:
+        if getattr(self._operator, "takes_slabs", False):
+            return getattr(self._operator, way)(slab)
         slices = [slab[k, ...] for k in range(slab.shape[0])]
         many = getattr(self._operator, f"{way}_many", None)
         results = many(slices) if many else list(map(getattr(self._operator, way), slices))

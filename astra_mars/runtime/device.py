@@ -103,6 +103,11 @@ class Device:
     def name(self) -> str:
         return "cpu" if self.gpu is None else f"cuda:{self.gpu}" if self.gpu else "cuda"
 
+    @property
+    def as_options(self) -> dict[str, str]:
+        """What runs where."""
+        return {"device": self.name, "solver_device": "cpu" if self.cupy is None else "cuda"}
+
     def put(self, array: np.ndarray) -> Array:
         """A float32 array where the solver works."""
         array = np.asarray(array, np.float32)
@@ -113,7 +118,7 @@ class Device:
 
     @contextlib.contextmanager
     def use(self) -> Iterator[None]:
-        """Hold the card, make it CuPy's current one in this thread, and raise its errors as ours."""
+        """Hold the card, make it this thread's current one, and raise its errors as ours."""
         if self.gpu is None:
             yield
             return
@@ -128,7 +133,8 @@ class Device:
                     stack.enter_context(cuda.using_allocator(_pool(self.cupy).malloc))
                 yield
         except Exception as error:
-            if isinstance(error, AstraError | MemoryError) or error.__class__.__module__[:4] == "cupy":
+            of_cupy = type(error).__module__.startswith(("cupy", "cuda", "nvmath"))
+            if of_cupy or isinstance(error, AstraError):
                 raise CardError(f"{self.name} failed: {_brief(error)}") from error
             raise
 

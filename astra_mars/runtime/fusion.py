@@ -58,9 +58,9 @@ def summed(function: Callable[..., Any], axis: int, *arguments: Any) -> Array:
 
 
 def total(values: Array) -> Any:
-    """The sum, within a `fused` function, which must return it as it is. `float` reads it."""
+    """The sum, within a `fused` function. That may only divide it by a number, and return it."""
     if isinstance(values, _Symbol):
-        return _Symbol(values.lines, "double", values.name)
+        return _Sum(_Symbol(values.lines, "double", values.name))
     return float(namespace(values).sum(values))
 
 
@@ -71,6 +71,7 @@ def _run(function: Callable[..., Any], arguments: tuple[Any, ...], axis: int | N
     source, kinds, several = _traced(function, forms, axis is not None)
     sizes = 1, 1, *_padded(shape)[1:]
     if axis is not None:
+        axis %= len(shape)
         before, (length, *after) = shape[:axis], shape[axis:]
         sizes, shape = (length, math.prod(after), *sizes[2:]), (*before, 1, *after)
     outputs = [xp.empty(shape, dtype=getattr(xp, _DTYPES[k])) for k in kinds if k != "double"]
@@ -123,8 +124,6 @@ def _traced(function: Callable[..., Any], forms: Any, adding: bool) -> tuple[str
 def _operation(code: str, kind: str = "float") -> Callable[..., "_Symbol"]:
     def write(*operands: Any) -> "_Symbol":
         symbols = [operand for operand in operands if isinstance(operand, _Symbol)]
-        if any(symbol.dtype == "double" for symbol in symbols):
-            raise TypeError("a total is not known until its kernel has ended")
         return _Symbol(symbols[0].lines, kind, code.format(*map(_written, operands)))
 
     return write
@@ -157,9 +156,19 @@ class _Symbol:
     __and__ = _operation("{0} && {1}", "bool")
 
 
+class _Sum:
+    """The sum of an item over the whole kernel, which is not known until that has ended."""
+
+    def __init__(self, item: _Symbol) -> None:
+        self._item, self.dtype, self.name = item, item.dtype, item.name
+
+    def __truediv__(self, number: float) -> "_Sum":
+        return _Sum(_Symbol(self._item.lines, "double", f"{self.name} / {float(number)}"))
+
+
 _FUNCTIONS: Any = types.ModuleType("symbols")
 vars(_FUNCTIONS).update(
-    asarray=lambda value, dtype: value,
+    asarray=lambda value, dtype=None: value,
     astype=lambda value, dtype: _operation("{0}", dtype)(value),
     float32="float",
     log=_operation("logf({0})"),

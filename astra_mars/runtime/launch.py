@@ -70,16 +70,14 @@ class Total:
 class _Ledger:
     """The blocks' parts of all sums since the last wait, so that one copy brings them all."""
 
-    _open: "weakref.WeakValueDictionary[int, _Ledger]" = weakref.WeakValueDictionary()  # by card
-
     def __init__(self, cupy: Any) -> None:
         self._parts, self._used = cupy.empty(_LEDGER, dtype=cupy.float64), 0
 
     @classmethod
     def reserve(cls, cupy: Any, sums: int, blocks: int) -> tuple[Array, list[Total]]:
-        self = cls._open.get(card := cupy.cuda.Device().id)
+        self = _open.get(card := cupy.cuda.Device().id)
         if self is None or not on_card(self._parts) or self._used + sums * blocks > _LEDGER:
-            self = cls._open[card] = cls(cupy)
+            self = _open[card] = cls(cupy)
         first, self._used = self._used, self._used + sums * blocks
         starts = range(first, self._used, blocks)
         totals = [Total(functools.partial(self._sum, start, start + blocks)) for start in starts]
@@ -88,6 +86,9 @@ class _Ledger:
     def _sum(self, start: int, stop: int) -> float:
         self._parts = to_host(self._parts[: self._used])
         return float(self._parts[start:stop].sum())
+
+
+_open = weakref.WeakValueDictionary[int, _Ledger]()  # by card
 
 
 class Table:

@@ -4,11 +4,13 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from ..core.result import Step
 from ..priors.protocol import Penalty
 from ..projectors.protocol import Operator
-from ..runtime.device import Array, dot, namespace
+from ..runtime.device import Array, namespace
+from ..runtime.fusion import fused, total
 from ..runtime.threads import Workers
 from .robust import RobustFit
 
@@ -32,18 +34,34 @@ class Problem:
     workers: Workers = field(default_factory=lambda: Workers(1))
     fit: RobustFit | None = None
 
-    def misfit(self, image: Array) -> tuple[float, Array]:
-        """The data term and its gradient, A'W(Ax - y)."""
+    def misfit(self, image: Array) -> tuple[Any, Array]:
+        """The data term, which `float` reads, and its gradient, A'W(Ax - y)."""
         residual = self.operator.forward(image) - self.sinogram
         if self.fit is not None:
             value, weighted = self.fit(residual)
-            return float(value), self.operator.adjoint(weighted)
-        weighted = self.weights * residual
-        return dot(weighted, residual) / 2, self.operator.adjoint(weighted)
+        else:
+            value, weighted = _weighted(residual, self.weights)
+        return value, self.operator.adjoint(weighted)
 
     def clip(self, image: Array) -> Array:
-        xp = namespace(image)
-        return xp.minimum(xp.maximum(image, self.lower), self.upper)
+        return clip(image, self.lower, self.upper)
+
+
+@fused
+def _weighted(residual: Array, weights: Array) -> tuple[Any, Array]:
+    weighted = weights * residual
+    return total(weighted * residual) / 2, weighted
+
+
+@fused
+def _squares(image: Array, before: Array) -> tuple[Any, Any]:
+    moved = image - before
+    return total(image * image), total(moved * moved)
+
+
+def clip(image: Array, lower: Array, upper: Array) -> Array:
+    xp = namespace(image)
+    return xp.minimum(xp.maximum(image, lower), upper)
 
 
 def reciprocal(diagonal: Array) -> Array:
@@ -68,11 +86,10 @@ class Solver:
         """One iteration."""
         began, before = time.perf_counter(), self.image
         cost = self._advance()
-        moved = self.image - before
-        size = max(dot(self.image, self.image), _AIR**2 * math.prod(moved.shape))
-        change = math.sqrt(dot(moved, moved) / size)
+        size, moved = map(float, _squares(self.image, before))
+        change = math.sqrt(moved / max(size, _AIR**2 * math.prod(before.shape)))
         seconds = time.perf_counter() - began + (self.history[-1].seconds if self.history else 0)
-        self.history.append(Step(len(self.history) + 1, cost, change, seconds))
+        self.history.append(Step(len(self.history) + 1, float(cost), change, seconds))
         return self.history[-1]
 
     def run(
@@ -85,6 +102,6 @@ class Solver:
                 break
         return self.image
 
-    def _advance(self) -> float:
-        """Replace `image`, and return the cost."""
+    def _advance(self) -> Any:
+        """Replace `image`, and return the cost, which `float` reads."""
         raise NotImplementedError

@@ -1,9 +1,11 @@
 """The default solver: preconditioned gradient steps with Nesterov's momentum."""
 
 import math
+from typing import Any
 
-from ..runtime.device import Array, dot, namespace
-from .base import Problem, Solver
+from ..runtime.device import Array, namespace
+from ..runtime.fusion import fused, total
+from .base import Problem, Solver, clip
 from .preconditioner import Preconditioner
 
 _CHECK_EVERY = 4  # iterations, at most, once several checks in a row have passed
@@ -25,33 +27,65 @@ class FastSolver(Solver):
         self._trust = 0  # iterations between checks
 
     def _advance(self) -> float:
-        problem, xp = self.problem, namespace(self.image)
-        t = (1 + math.sqrt(1 + 4 * self._t**2)) / 2
-        x = problem.clip(self.image + (self._t - 1) / t * (self.image - self._previous))
+        problem, diagonal = self.problem, self._precondition.diagonal
+        bounds, t = (problem.lower, problem.upper), (1 + math.sqrt(1 + 4 * self._t**2)) / 2
+        x = _extrapolated(self.image, self._previous, (self._t - 1) / t, *bounds)
         misfit, data_gradient = problem.misfit(x)
         penalty, gradient = problem.penalty.update(x)
-        gradient, cost = gradient + data_gradient, misfit + penalty
+        gradient, plain, free, masked = _plain_step(x, gradient, data_gradient, diagonal, *bounds)
+        step = _step(x, plain, free, self._precondition(masked), *bounds)
 
-        # Pixels pressed against a bound keep out of the preconditioner, which would mix them in.
-        plain = x - self._precondition.diagonal * gradient
-        free = (plain > problem.lower) & (plain < problem.upper)
-        mixed = x - self._precondition(xp.astype(free, x.dtype) * gradient)
-        step = problem.clip(xp.where(free, mixed, plain)) - x
-
+        cost, share = float(misfit + penalty), 1.0
         if len(self.history) >= self._next_check or cost > 1.001 * self.history[-1].cost:
-            step = self._checked(step, gradient)
-        self._previous, self.image, self._t = self.image, problem.clip(x + step), t
+            share = self._checked(step, gradient)
+        self._previous, self.image, self._t = self.image, _moved(x, step, share, *bounds), t
         return cost
 
-    def _checked(self, step: Array, gradient: Array) -> Array:
-        """The step, no longer than the best along its line. This costs a forward projection."""
+    def _checked(self, step: Array, gradient: Array) -> float:
+        """The share of the step that is best along its line. This costs a forward projection."""
         problem = self.problem
-        projected = problem.operator.forward(step)
-        curvature = dot(problem.weights * projected, projected)
-        curvature += dot(problem.penalty.curvature * step, step)
-        best = -dot(gradient, step) / curvature if curvature > 0 else 1.0
+        of_data = _curvature(problem.weights, problem.operator.forward(step))
+        of_penalty, slope = _along(step, problem.penalty.curvature, gradient)
+        curvature = float(of_data + of_penalty)
+        best = -float(slope) / curvature if curvature > 0 else 1.0
         if best < 0.9:
             self._precondition.back_off(1.5)
         self._trust = 1 if best < 0.9 else min(self._trust + 1, _CHECK_EVERY)
         self._next_check = len(self.history) + self._trust
-        return step * min(max(best, 0.0), 1.0)
+        return min(max(best, 0.0), 1.0)
+
+
+@fused
+def _extrapolated(image: Array, previous: Array, momentum: float, *bounds: Array) -> Array:
+    return clip(image + momentum * (image - previous), *bounds)
+
+
+@fused
+def _plain_step(
+    x: Array, of_penalty: Array, of_data: Array, diagonal: Array, lower: Array, upper: Array
+) -> tuple[Array, ...]:
+    """Pixels pressed against a bound keep out of the preconditioner, which would mix them in."""
+    gradient = of_penalty + of_data
+    plain = x - diagonal * gradient
+    free = (plain > lower) & (plain < upper)
+    return gradient, plain, free, namespace(x).astype(free, x.dtype) * gradient
+
+
+@fused
+def _step(x: Array, plain: Array, free: Array, preconditioned: Array, *bounds: Array) -> Array:
+    return clip(namespace(x).where(free, x - preconditioned, plain), *bounds) - x
+
+
+@fused
+def _moved(x: Array, step: Array, share: float, *bounds: Array) -> Array:
+    return clip(x + share * step, *bounds)
+
+
+@fused
+def _curvature(diagonal: Array, step: Array) -> Any:
+    return total(diagonal * step * step)
+
+
+@fused
+def _along(step: Array, diagonal: Array, gradient: Array) -> tuple[Any, Any]:
+    return _curvature(diagonal, step), total(gradient * step)

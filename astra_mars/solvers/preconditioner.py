@@ -10,12 +10,15 @@ plane of the rays, so a volume is filtered slice by slice.
 """
 
 import math
+from operator import mul
+from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from ..projectors.protocol import majorizer
-from ..runtime.device import Array, namespace
+from ..runtime.device import Array, namespace, on_card
+from ..runtime.fusion import fused, summed
 from .base import Problem, reciprocal
 
 _PEAKS = (1 / 256, 1 / 64, 1 / 16, 1 / 4)  # of the bands, in cycles a pixel
@@ -37,28 +40,34 @@ class Preconditioner:
         frequency = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
         octave, peaks = np.log2(frequency + 1e-9), np.log2(_PEAKS)
         bands = (np.interp(octave, peaks, band).astype(np.float32) for band in np.eye(len(peaks)))
-        # A low band is zero in most columns of the spectrum, which then need no second transform.
-        self._filters = [
-            xp.asarray(b[:, : b.any(0).nonzero()[0].max(initial=0) + 1]) for b in bands
-        ]
+        self._peaks: Any = _PEAKS
+        if on_card(weights):  # all bands are one array, as a card is quickest on few large ones
+            shape = len(_PEAKS), *[1] * (len(operator.size) - 2)
+            self._peaks = [xp.asarray(np.array(_PEAKS, np.float32).reshape(*shape, 1, 1))]
+            self._filters = [xp.asarray(np.reshape(list(bands), (*shape, *frequency.shape)))]
+        else:  # a low band is zero in most columns, which then need no second transform
+            self._filters = [
+                xp.asarray(b[:, : b.any(0).nonzero()[0].max(initial=0) + 1]) for b in bands
+            ]
         self._caution = _CAUTION
         self.back_off(1)
 
     def back_off(self, factor: float) -> None:
         """Assume more curvature in the data term. In the limit, P is `diagonal`."""
-        xp, self._caution = namespace(self._d_a), min(self._caution * factor, 1e6)
-        self._roots = [xp.sqrt(self.diagonal)]
-        for peak in _PEAKS[1:]:
-            # With few views, a wave along one of them is felt in full whatever its frequency.
-            data = self._caution * xp.maximum(
-                self._local / (math.pi * peak), self._d_a / self._views
-            )
-            self._roots.append(xp.sqrt(reciprocal(xp.minimum(data, self._d_a) + self._d_r)))
+        self._caution = min(self._caution * factor, 1e6)
+        given = self._d_a, self._d_r, self._local, self._views, self._caution
+        self._roots = [_root(*given, peak) for peak in self._peaks]
 
     def __call__(self, gradient: Array) -> Array:
         xp = namespace(gradient)
         fft = scipy.fft if xp is np else xp.fft  # SciPy's is several times quicker than NumPy's
         (rows, columns), (height, width) = self._padded, gradient.shape[-2:]
+        if on_card(gradient):
+            (roots,), (bands,), plane = self._roots, self._filters, {"s": (rows, columns)}
+            spectra = fft.rfftn(roots * gradient, **plane, axes=(-2, -1))
+            spectra *= bands
+            parts = fft.irfftn(spectra, **plane, axes=(-2, -1))[..., :height, :width]
+            return summed(mul, 0, roots, parts)[0, ...]
 
         def filtered(index: int) -> Array:
             root, band = self._roots[index], self._filters[index]
@@ -68,3 +77,13 @@ class Preconditioner:
 
         widest_first = range(len(_PEAKS))[::-1]
         return sum((self._workers.map if xp is np else map)(filtered, widest_first))
+
+
+@fused
+def _root(d_a: Array, d_r: Array, local: Array, views: int, caution: float, peak: Array) -> Array:
+    """D_b^(-1/2), for the band with this peak. The lowest has all of D_A."""
+    xp = namespace(d_a)
+    # With few views, a wave along one of them is felt in full whatever its frequency.
+    data = caution * xp.maximum(local / (math.pi * peak), d_a / views)
+    data = xp.where(xp.asarray(peak > _PEAKS[0]), xp.minimum(data, d_a), d_a)
+    return xp.sqrt(reciprocal(data + d_r))

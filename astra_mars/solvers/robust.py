@@ -12,10 +12,14 @@ miss, as behind a part that hardens the beam, to believe some and drop others wo
 """
 
 import math
+from functools import reduce
+from operator import sub
+from typing import Any
 
 import numpy as np
 
 from ..runtime.device import Array, namespace, to_host
+from ..runtime.fusion import fused, total
 from .offsets import Offsets
 
 _KNEE = 5.0  # standard deviations, where the tail begins
@@ -58,36 +62,31 @@ class RobustFit:
             mirrored, place = np.pad(order, 1, mode="reflect"), np.argsort(order)
             self._beside = [xp.asarray(mirrored[place + step]) for step in (0, 2)]
 
-    def __call__(self, residual: Array) -> tuple[Array, Array]:
-        """The value, as an array of no dimensions, and its gradient by `residual` = Ax - y.
+    def __call__(self, residual: Array) -> tuple[Any, Array]:
+        """The value, which `float` reads, and its gradient by `residual` = Ax - y.
 
         `g` and `l` take one step each, with the weights that the last call left.
         """
-        xp, trust = namespace(residual), self._weights
-        twice = 0.0
-        for offsets in self._offsets:
-            residual = residual - offsets.values
-        for offsets in self._offsets:
-            residual = residual - offsets.step(self._trust * residual)
-            twice = twice + offsets.price()
-        if self._saturated is not None:
-            trust = trust * (1 - self._saturated * xp.astype(residual < 0, residual.dtype))
-        squares = trust * residual * residual
+        xp, parts = namespace(residual), self._offsets
+        prices = [p.step(_pull, self._trust, residual, *(p.values for p in parts)) for p in parts]
+        given = self._weights, self._saturated, residual, *(p.values for p in parts)
+        residual, trust, squares = _squared(*given)
         self._seen = xp.sort(xp.take(xp.reshape(squares, (-1,)), self._sample))
         if self._beside:
-            knee = xp.maximum(*(xp.take(squares, views, axis=-2) for views in self._beside))
-            knee = xp.maximum(knee, xp.maximum(self._spread(0.8), self._unit))
-            knee = knee * (_KNEE + _FIRST_KNEE * _DECAY**self._steps) ** 2
-            self._excess = excess = xp.maximum(squares / knee, 1.0)
-            trust, squares = trust / excess, xp.minimum(squares, knee) + knee * xp.log(excess)
-        self._trust, self._steps = trust if self._offsets else None, self._steps + 1
-        return (twice + xp.sum(squares)) / 2, trust * residual
+            beside = (xp.take(squares, views, axis=-2) for views in self._beside)
+            knee = (_KNEE + _FIRST_KNEE * _DECAY**self._steps) ** 2
+            given = self._quantile(0.8), self._unit, knee, *beside
+            value, gradient, trust, self._excess = _with_tails(residual, trust, squares, *given)
+        else:
+            value, gradient = _without_tails(residual, trust, squares)
+        self._trust, self._steps = trust if parts else None, self._steps + 1
+        return sum(prices, value), gradient
 
     def misfit(self) -> float:
         """The last residual's size over that of the noise; 0 if there is none."""
         if self._seen is None or not self._seen.shape[0]:
             return 0.0
-        return math.sqrt(float(self._spread(0.95)) / self._unit)
+        return math.sqrt(float(self._quantile(0.95)) / _SQUARES[0.95] / self._unit)
 
     def outliers(self) -> np.ndarray:
         """For each row, the readings that had next to no weight in the last call."""
@@ -95,10 +94,45 @@ class RobustFit:
             return np.zeros(self._weights.shape[:-2] or 1, int)
         return np.atleast_1d(np.count_nonzero(to_host(self._excess > _DROPPED), axis=(-2, -1)))
 
-    def _spread(self, share: float) -> Array:
-        """The mean of `W r^2`, as this share of the readings has it."""
+    def _quantile(self, share: float) -> Array:
+        """The `W r^2` that this share of the readings is below."""
         assert self._seen is not None
-        return self._seen[int(share * self._seen.shape[0])] / _SQUARES[share]
+        return self._seen[int(share * self._seen.shape[0]), ...]
+
+
+def _pull(trust: Array, residual: Array, *offsets: Array) -> Array:
+    return trust * reduce(sub, offsets, residual)
+
+
+@fused
+def _squared(trust: Array, saturated: Array, residual: Array, *offsets: Array) -> Any:
+    residual = reduce(sub, offsets, residual)
+    if saturated is not None:
+        trust = trust * (1 - saturated * namespace(trust).astype(residual < 0, residual.dtype))
+    return residual, trust, trust * residual * residual
+
+
+@fused
+def _without_tails(residual: Array, trust: Array, squares: Array) -> Any:
+    return total(squares) / 2, trust * residual
+
+
+@fused
+def _with_tails(
+    residual: Array,
+    trust: Array,
+    squares: Array,
+    quantile: Array,
+    unit: float,
+    knee: float,
+    *beside: Array,
+) -> Any:
+    xp = namespace(residual)
+    usual = xp.maximum(xp.maximum(*beside), xp.maximum(quantile / _SQUARES[0.8], unit))
+    bend = usual * knee
+    excess = xp.maximum(squares / bend, 1.0)
+    trust, squares = trust / excess, xp.minimum(squares, bend) + bend * xp.log(excess)
+    return *_without_tails(residual, trust, squares), trust, excess
 
 
 def _stride(shape: tuple[int, ...]) -> int:

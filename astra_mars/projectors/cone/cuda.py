@@ -1,7 +1,7 @@
 """ASTRA's `cuda3d` projector and FDK_CUDA. This module has not run on a GPU.
 
-The kernels have the traits of the 2D ones, which `projectors/cuda.py` explains. A volume on the host
-that is too large for the card is split by ASTRA itself.
+The kernels have the traits of the 2D ones, which `projectors/cuda.py` explains. ASTRA itself
+splits a volume on the host that is too large for the card.
 """
 
 import math
