@@ -129,17 +129,17 @@ class Toolkit:
     def lesser(self, cause: str) -> "Toolkit":
         """After a `CardError`. The solver leaves the card first, and then the projections."""
         self.device.release()
+        full = "memory" in cause.lower()
         if self.device.cupy is not None:
             options = self.options | {"solver_device": "cpu"}
             device, moved = Device(self.device.gpu), "the solver and the prior run"
-        elif self.device.gpu is not None and "memory" in cause.lower():
+        elif self.device.gpu is not None and full:
             options = self.options | {"device": "cpu", "operator": None}
             device, moved = Device(), "the projections run"
         else:
             raise CardError(f"{cause}; try `astra-mars check`, or use --device cpu")
-        self.complain(
-            f"{cause}. So {moved} on the CPU, which is slower; free the card's memory, or use --bin"
-        )
+        cure = "free the card's memory, or use --bin" if full else "try `astra-mars check`"
+        self.complain(f"{cause}. So {moved} on the CPU, which is slower; {cure}")
         self._lesser = self._lesser or Toolkit(self.geometry, options, self.workers, device)
         self._lesser.complaints = self.complaints
         return self._lesser

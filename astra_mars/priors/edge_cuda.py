@@ -14,8 +14,8 @@ class CudaEdges(EdgePreserving):
     def __init__(self, strengths: Array, delta: float, spacing: float) -> None:
         super().__init__(strengths, delta, spacing)
         xp = namespace(strengths)
-        steps = [sign * np.int32((0, *s)[-3:]) for s in self._neighbours for sign in (1, -1)]
-        shares = np.float32([*self._neighbours.values()]).repeat(2)
+        steps = [sign * np.array((0, *s)[-3:], "i4") for s in self._neighbours for sign in (1, -1)]
+        shares = np.array([*self._neighbours.values()], np.float32).repeat(2)
         self._tables = len(steps), xp.asarray(np.array(steps)), xp.asarray(shares), delta**-2.0
 
     def update(self, image: Array) -> tuple[Any, Array]:

@@ -21,6 +21,7 @@ from ..runtime.device import Array, CardError, namespace, to_host
 from ..runtime.fusion import fused
 from ..runtime.launch import launch, read
 from .mars import Mars
+from .mars_kernel import _after
 
 _FINENESS = 2.0**28  # steps to 1, at the greatest weight; which leaves a range of 3e10
 _ROUNDING = 1e-2  # the least threshold: what is smaller is the rounding of a patch's mean
@@ -34,10 +35,7 @@ class CudaMars(Mars):
         super().__init__(model, recipe, weights, levels)
         deep, tall, wide = sides(model.box, 3)
         self._source = read(__package__, "mars.cu", LAYERS=layers, DEEP=deep, TALL=tall, WIDE=wide)
-        products = list(
-            accumulate(model.transforms, lambda q, o: np.einsum("ij,jk", o, q, dtype=float))
-        )
-        products = np.pad(products, ((0, 0), (0, 0), (0, -n % 4)))
+        products = np.pad(list(accumulate(model.transforms, _after)), ((0, 0), (0, 0), (0, -n % 4)))
         level = recipe.thresholds / np.sqrt(np.arange(layers, 0, -1))[:, None]
         rules = np.empty((layers, n, 3))
         rules[..., 0], rules[..., 2] = np.maximum(level, _ROUNDING), recipe.tail

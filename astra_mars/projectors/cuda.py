@@ -94,7 +94,7 @@ def project(
         source = device.cupy.ascontiguousarray(source)
         out = xp.full(extra + shape, math.nan, dtype=xp.float32)  # to look would be to wait
     else:
-        source = np.require(source, np.float32, "CW")
+        source = np.require(source, np.float32, ["C", "W"])
         out = np.zeros(extra + shape, np.float32)
 
     def failure(given: Array, target: Array) -> str:

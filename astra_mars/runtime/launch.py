@@ -29,7 +29,7 @@ def launch(source: str, count: int, *arguments: Any, sums: int = 0) -> list["Tot
     """Run a kernel over `count` items, within `Device.use`. Arrays that it fills must be dense."""
     import cupy
 
-    blocks, totals = min(-(-count // THREADS), _BLOCKS) or 1, []
+    blocks, totals = min(-(-count // THREADS), _BLOCKS) or 1, list[Total]()
     given = [np.int64(count), *(_argument(cupy, value) for value in arguments)]
     if sums:
         place, totals = _Ledger.reserve(cupy, sums, blocks)
