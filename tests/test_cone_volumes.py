@@ -175,3 +175,18 @@ def test_what_is_only_2d_is_refused(scan, options, cause):
 def test_a_lone_row_is_refused(scan):
     with pytest.raises(am.InputError, match="all 24 detector rows"):
         am.reconstruct(scan.slice(3))
+
+
+def test_a_beam_that_dims_outwards_gets_a_flat_from_its_counts(tmp_path):
+    geometry, balls = cone(48, rows=12, size=(8, 40, 40)), [(2, 1, 0, 8, 0.05)]
+    beam = 1e5 * np.minimum(1.25 - np.linspace(-0.9, 0.9, 48) ** 2, 1)
+    counts = np.random.default_rng(0).poisson(beam * np.exp(-ball_readings(geometry, balls)))
+    np.save(path := tmp_path / "frames.npy", counts.swapaxes(0, 1))
+    options = {"beam": "cone", "angles": "0:360", "pitch": 2, "offset": 0, "readings": "counts"}
+    options |= {"source_to_axis": 100, "source_to_detector": 200, "layout": "projections"}
+    with pytest.warns(am.MarsWarning, match="beam dims"):
+        scan = am.load_scan(path, **options)
+    assert error(scan.line_integrals(), ball_readings(geometry, balls)) < 0.03
+    with pytest.warns(am.MarsWarning, match="no air"):
+        scan = am.load_scan(path, skip="shading", **options)
+    assert error(scan.line_integrals(), ball_readings(geometry, balls)) > 0.5

@@ -11,6 +11,7 @@ _COUNTED = {
     "frames": ("odd flat or dark left out", "odd flats or darks left out"),
     "repeat": ("last view taken to repeat the first", "last views taken to repeat the first"),
     "tilt": ("slice moved onto the common axis", "slices moved onto the common axis"),
+    "shading": ("row given a flat from its own counts", "rows given flats from their own counts"),
     "air": ("offset in air taken off", "offsets in air taken off"),
     "faults": ("dead or hot reading left out", "dead or hot readings left out"),
     "saturation": ("saturated reading taken as a bound", "saturated readings taken as bounds"),

@@ -11,7 +11,8 @@ from ..core.corrections import CORRECTIONS
 from ..core.geometry import Geometry
 from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
-from . import air, flats
+from . import air, flats, shading
+from .axis import axis_channel
 from .faults import find_faults
 from .hardening import straightened
 from .mistakes import check_readings
@@ -70,6 +71,7 @@ class Correction:
 
     Attributes:
         level: the incident level of a slice that has no flat and shows no air.
+        shaded: whether, with no flat, the beam dims towards the detector's edges.
         offset: what line integrals read in air.
         skip: the corrections that are left out.
         hardening: the coefficient that straightens line integrals.
@@ -87,6 +89,7 @@ class Correction:
     hardening: float = 0.0
     tilt: tuple[float, float] | None = None
     repeat: bool = False
+    shaded: bool = False
 
     def settled(self, sample: Sequence[RawSlice], geometry: Geometry, drift: bool) -> "Correction":
         """Complete it from sample slices, of which the first shows the most, and check them."""
@@ -94,11 +97,14 @@ class Correction:
         first, drift = sample[0].without_dark(), drift and "air" not in self.skip
         settled = self
         if self.counts and first.incident is None:
-            settled = replace(self, level=_level([raw.without_dark() for raw in sample]))
+            rows = [raw.without_dark() for raw in sample]
+            votes = sum(shading.is_shaded(raw.trusted()) for raw in rows)
+            shaded = 2 * votes > len(rows) and "shading" not in self.skip
+            settled = replace(self, level=_level(rows), shaded=shaded)
         scan = settled._scan(first, geometry)
         check_readings(scan)
         if settled.level is not None:
-            _report_level(first)
+            _report_level(first, settled.shaded)
         elif self.counts:
             _check_incident(scan)
         elif drift and (offset := float(np.median([air.air_offset(r.trusted()) for r in sample]))):
@@ -146,7 +152,9 @@ class Correction:
 
     def _scan(self, raw: RawSlice, geometry: Geometry) -> Scan:
         incident: np.ndarray | float | None = raw.incident
-        if self.level is not None:
+        if self.shaded:
+            incident = shading.own_flat(raw.trusted(), axis_channel(geometry))
+        elif self.level is not None:
             # The beam is seldom as bright in every slice, so a slice's own air comes first.
             level, seen = air.incident_level(raw.trusted())
             incident = level if seen else self.level
@@ -171,7 +179,15 @@ def _level(sample: Sequence[RawSlice]) -> float:
     return level
 
 
-def _report_level(raw: RawSlice) -> None:
+def _report_level(raw: RawSlice, shaded: bool) -> None:
+    if shaded:
+        warnings.warn(
+            "no flat, and the beam dims towards both ends of the detector: what stands still there "
+            "is taken for the flat; give --flat, or --skip shading if that is the wall of a tube",
+            MarsWarning,
+            stacklevel=2,
+        )
+        return
     level, seen = air.incident_level(raw.trusted())
     if seen:
         log.info("no flat: the incident level is taken from the air, %.5g", level)

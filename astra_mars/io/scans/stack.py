@@ -89,6 +89,7 @@ class Stack:
             "frames": self._odd_frames,
             "repeat": int(correction.repeat),
             "tilt": len(self) * (correction.tilt is not None),
+            "shading": len(self) * correction.shaded,
             "air": int(correction.offset != 0),
             "faults": sum(sum(faults.values()) for faults in self._faults.values()),
         }
