@@ -1,15 +1,19 @@
 """Figures of results and models. Each is a Matplotlib `Figure` that pyplot knows nothing of."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .core.corrections import in_words
+from .core.geometry import MILLIMETRES
 from .core.result import Reconstruction, to_hu
-from .core.scan import WATER, Scan
+from .core.scan import WATER, Scan, usual_water
 from .io.images.labelled import Window
-from .io.images.png import auto_window
+from .io.images.png import auto_window, like_water
+from .io.images.units import typical
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,15 +63,25 @@ def report(
     window: Window | None = None,
     cuts: Sequence[np.ndarray] = (),
     step: int = 1,
+    hu: bool | None = None,
 ) -> "Figure":
     """One slice's result beside its FBP image, the convergence, and the data residual.
 
     `projection` is the result's sinogram, from `Reconstructor.project`, or None. For a volume,
     `cuts` are the planes through its middle row and middle column, from every `step`-th slice.
+    The images are in `hu` if a `window` or water's attenuation is given, or they show a patient.
     """
-    water = result.settings["water"]
-    level, width = window or auto_window(result.image, water)
-    geometry = result.geometry
+    water, geometry = result.settings["water"], result.geometry
+    if hu is None:
+        hu = bool(window or scan.water) or water != usual_water(geometry) or _clinical(result)
+    level, width = window or auto_window(result.image, water, hu)
+    label = f"HU, with water at {water:.3g}" if hu else f"attenuation per {geometry.length_unit}"
+    if not hu:
+        level, width = water * (1 + level / 1000), water * width / 1000
+
+    def values(image: np.ndarray) -> np.ndarray:
+        return to_hu(image, water) if hu else image
+
     spacing = step * (geometry.spacing or geometry.pixel) / geometry.pixel
     tall = [np.clip(3.3 * spacing * len(cut) / cut.shape[1], 0.6, 3) for cut in cuts[:1]]
     figure = _figure(2.8, 2.4 + sum(tall) / 2)
@@ -75,13 +89,16 @@ def report(
     (left, right), (curve, misfit) = grid[0], grid[-1]
     planes = ("row", spacing), ("column", spacing / geometry.aspect)
     for axes, cut, (line, aspect) in zip(grid[1], cuts, planes, strict=False):
-        _show(axes, to_hu(cut, water), (level, width), aspect, origin="lower")
+        _show(axes, values(cut), (level, width), aspect, origin="lower")
         axes.set_title(f"Through the middle {line} of each slice")
     method = str(result.settings.get("method", "result")).upper()
     for axes, title, image in ((left, "FBP", fbp), (right, method, result.image)):
-        shown = _show(axes, to_hu(image, water), (level, width), result.geometry.aspect)
+        shown = _show(axes, values(image), (level, width), geometry.aspect)
         axes.set_title(title)
-    figure.colorbar(shown, ax=right, shrink=0.8, label=f"HU, with water at {water:.3g}")
+    figure.colorbar(shown, ax=right, shrink=0.8, label=label)
+    notes = [f"Put right: {in_words(result.corrections)}"] if result.corrections else []
+    notes += [f"Validation: {result.validation}"] if result.validation else []
+    figure.supxlabel("\n".join(textwrap.fill(note, 130) for note in notes), fontsize=10)
     _convergence(curve, result)
 
     if projection is None:
@@ -126,6 +143,15 @@ def residuals(model: "Model", image: Any, *, water: float = WATER) -> "Figure":
         axes.set_title(f"Layer {layer}")
         figure.colorbar(shown, ax=axes, shrink=0.7)
     return figure
+
+
+def _clinical(result: Reconstruction) -> bool:
+    """Whether it is mostly like water, and as wide as a limb or a body."""
+    geometry = result.geometry
+    width = max(geometry.extent) * MILLIMETRES.get(geometry.length_unit, 0)
+    # Lengths that were never given are 1 a pixel, whatever a file calls them.
+    known = geometry.beam != "parallel" or geometry.pitch != 1
+    return known and 100 < width < 1000 and like_water(typical(result.image), usual_water(geometry))
 
 
 def _convergence(axes: "Axes", result: Reconstruction) -> None:

@@ -1,6 +1,8 @@
 """Reconstruct a slice or a volume from a scan."""
 
 import argparse
+import dataclasses
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -134,7 +136,10 @@ def run(args: argparse.Namespace) -> None:
             machine = checked(given(args, *OF_THE_MACHINE))
             scan, fbp, projection = beside(stack, chosen[len(chosen) // 2], result.image, machine)
             across: Any = {"cuts": cuts if len(chosen) > 1 else (), "step": chosen.step}
-            figure = plots.report(scan, result, fbp, projection, window=display["window"], **across)
+            across |= {"window": display["window"], "hu": bool(args.water) or None}
+            corrections = Counter(stack.corrections()) + Counter(result.corrections)
+            result = dataclasses.replace(result, corrections=corrections)
+            figure = plots.report(scan, result, fbp, projection, **across)
             console.save_figure(figure, args.report)
 
 

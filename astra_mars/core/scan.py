@@ -11,7 +11,7 @@ from .. import checks
 from ..errors import InputError
 from ..runtime.files import PathLike, atomic
 from .astra_dicts import flatten
-from .geometry import Geometry
+from .geometry import MILLIMETRES, Geometry
 
 FORMAT_VERSION = 2  # the newest that `Scan.save` writes; only cone beams need it
 WATER = 0.02  # attenuation of water per mm, unless the user states another
@@ -40,6 +40,8 @@ class Scan:
         electronic_sigma: standard deviation of the electronic noise, in the unit of `incident`.
         weights: they broadcast to the readings and scale the trust in each; 0 leaves one out.
         water: attenuation of water per unit length, for HU.
+        gain_sigma: how far the channels' gains may be off, as a share. Above 0 they are always
+            fitted, and otherwise only if the readings show stripes.
     """
 
     geometry: Geometry
@@ -50,6 +52,7 @@ class Scan:
     electronic_sigma: float = 0.0
     weights: np.ndarray | None = field(default=None, repr=False)
     water: float | None = None
+    gain_sigma: float = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
@@ -67,6 +70,7 @@ class Scan:
             incident=_companion("incident", self.incident, readings.shape),
             weights=_companion("weights", self.weights, readings.shape),
             electronic_sigma=checks.number("electronic_sigma", self.electronic_sigma, 0),
+            gain_sigma=checks.number("gain_sigma", self.gain_sigma, 0, 1),
         )
         if self.incident is not None and not (self.incident > 0).any():
             raise InputError("incident: expected a positive reading, got none above 0")
@@ -164,6 +168,11 @@ class Scan:
         arrays = {name: value for name, value in values.items() if value is not None}
         with atomic(path) as draft, open(draft, "wb") as file:
             np.savez(file, format_version=2 if geometry.is_cone else 1, **arrays)
+
+
+def usual_water(geometry: Geometry) -> float:
+    """Water's attenuation where nobody states it."""
+    return WATER * MILLIMETRES.get(geometry.length_unit, 1)
 
 
 def _readings(name: str, value: Any, geometry: Geometry) -> np.ndarray:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..core import cone
-from ..core.geometry import MILLIMETRES, Geometry
+from ..core.geometry import Geometry
 from ..core.options import DEFAULTS, Given
 from ..core.result import Reconstruction
-from ..core.scan import WATER, Scan
+from ..core.scan import Scan, usual_water
 from ..errors import InputError
 from ..preprocess.gaps import fill_rows, filled
 from ..preprocess.guards import guard
@@ -207,5 +207,5 @@ def make_cost(tools: Toolkit, options: Given, scans: Sequence[Scan]) -> Cost:
 
 
 def _with_defaults(options: Given, scans: Sequence[Scan]) -> Given:
-    water = scans[0].water or WATER * MILLIMETRES.get(scans[0].geometry.length_unit, 1)
+    water = scans[0].water or usual_water(scans[0].geometry)
     return DEFAULTS | {"water": water} | options

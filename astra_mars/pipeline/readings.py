@@ -15,6 +15,9 @@ from .calibration import Skip, screened
 from .costs import Cost
 from .toolkit import Toolkit
 
+# The penalty weighs more than a true prior would. The gains' must too, or they eat round objects.
+_FIRM = 3.0
+
 
 @dataclass(frozen=True, eq=False)
 class Readings:
@@ -44,7 +47,7 @@ class Readings:
         views, channels = self.integrals.shape[1:]
         found: dict[str, tuple[list[Any], tuple[int, int], float]] = {
             "saturated": ([row.saturated for row in self.rows], (views, channels), 1.0),
-            "stripes": ([row.stripes for row in self.rows], (1, channels), length),
+            "stripes": ([row.stripes for row in self.rows], (1, channels), length * _FIRM),
             "flicker": ([row.flicker or None for row in self.rows], (1, 1), length),
         }
         arrays = {}

@@ -70,6 +70,8 @@ class Correction:
     """What is done to every slice of a volume.
 
     Attributes:
+        gain_sigma: the size of the stripes that `rings` filters out. It misses the wide ones, and
+            takes some of the object, so the fit goes on from there.
         level: the incident level of a slice that has no flat and shows no air.
         shaded: whether, with no flat, the beam dims towards the detector's edges.
         offset: what line integrals read in air.
@@ -90,6 +92,7 @@ class Correction:
     tilt: tuple[float, float] | None = None
     repeat: bool = False
     shaded: bool = False
+    gain_sigma: float = 0.0
 
     def settled(self, sample: Sequence[RawSlice], geometry: Geometry, drift: bool) -> "Correction":
         """Complete it from sample slices, of which the first shows the most, and check them."""
@@ -103,6 +106,8 @@ class Correction:
             settled = replace(self, level=_level(rows), shaded=shaded)
         scan = settled._scan(first, geometry)
         check_readings(scan)
+        if self.rings:
+            settled = replace(settled, gain_sigma=min(float(_stripes(scan).std()), 1.0))
         if settled.level is not None:
             _report_level(first, settled.shaded)
         elif self.counts:
@@ -135,7 +140,7 @@ class Correction:
             faulty = np.logical_or.reduce(list(faults.values()))
             scan = scan.replace(**{name: np.where(faulty, np.nan, scan.readings)})
         if self.rings:
-            stripes = find_stripes(np.where(scan.usable(), scan.line_integrals(), np.nan))
+            stripes = _stripes(scan)
             even = scan.readings * np.exp(stripes) if self.counts else scan.readings - stripes
             scan = scan.replace(**{name: even})
         if self.hardening:  # the curve starts at 0 in air, so the beam's level comes first
@@ -166,7 +171,12 @@ class Correction:
             electronic_sigma=self.electronic_sigma,
             weights=raw.weights,
             water=self.water,
+            gain_sigma=self.gain_sigma,
         )
+
+
+def _stripes(scan: Scan) -> np.ndarray:
+    return find_stripes(np.where(scan.usable(), scan.line_integrals(), np.nan))
 
 
 def _level(sample: Sequence[RawSlice]) -> float:

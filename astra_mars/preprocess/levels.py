@@ -49,9 +49,10 @@ def air_levels(sinogram: np.ndarray) -> np.ndarray | None:
         plain = (np.abs(changes) > 6 * noise + 5 * least).all(0)
         change = np.where(plain, change, 0)
     # One end's level is off by its channels' gains, which no number of views averages out.
-    doubt = (
-        4 * noise / np.sqrt(len(change)) + least + np.ptp(middles) / 2 * (steady > middles.min())
-    )
+    bends = median(np.diff(sinogram[:: max(1, len(sinogram) // 64), live], 2), 0)
+    gains = float(median(np.abs(bends))) / _MAD / np.sqrt(6 * 2 * width * len(ends))
+    doubt = 4 * noise / np.sqrt(len(change)) + 3 * gains + least
+    doubt += np.ptp(middles) / 2 * (steady > middles.min())
     return change + (steady if abs(steady) > doubt else 0)
 
 

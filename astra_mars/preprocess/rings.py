@@ -68,11 +68,14 @@ def stripe_sizes(sinogram: np.ndarray, axis: float) -> np.ndarray | None:
         2 * axis - channels, channels, ndimage.maximum_filter1d(size, 7), left=np.inf, right=np.inf
     )
     doubt = np.fmax(doubt, ndimage.median_filter(np.nan_to_num(doubt), 9))
-    alone = (size > 7 * doubt + 4 * least) & (size > 2 * rival) & (size > 3 * sizes)
-    alone &= (
-        np.count_nonzero(bends * np.sign(still) > size / 2, axis=0) >= _SECTORS - 1
-    )  # else it is an arc
+    likely = (size > 3 * doubt + 4 * least) & (size > 2 * rival) & (size > 3 * sizes)
+    agreeing = np.count_nonzero(bends * np.sign(still) > size / 2, axis=0)  # an arc is in fewer
+    sure = likely & (size > 7 * doubt + 4 * least) & (agreeing >= _SECTORS - 1)
     # Past a stripe the view goes on as it came; past the edge of an object it has a new slope.
-    alone &= np.abs(7 * ndimage.uniform_filter1d(np.nan_to_num(still + curve), 7)) < size / 3
-    sizes = np.maximum(sizes, ndimage.maximum_filter1d(np.where(alone, 1.5 * size, 0), 5))
+    sure &= np.abs(7 * ndimage.uniform_filter1d(np.nan_to_num(still + curve), 7)) < size / 3
+    if plain or sure.any():  # a detector with one stripe has others
+        sizes = np.maximum(sizes, ndimage.maximum_filter1d(np.where(likely, 1.5 * size, 0), 5))
+    # The fit would take what is plainly on both sides for gains too, as that spares the penalty.
+    shared = np.where(still * facing > 0, np.minimum(size, np.abs(facing)), 0)
+    sizes[ndimage.maximum_filter1d(shared > 3 * usual, 5) & plain] /= 30
     return sizes.astype(np.float32) if sizes.any() else None

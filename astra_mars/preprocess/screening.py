@@ -92,7 +92,10 @@ def screen(scan: Scan, skip: Collection[str] = (), *, circular: bool = True) -> 
         counts["levels"] = int(seen.sum())
     if "rings" not in skip and circular and coverage(angles) > _ARC:
         stripes = stripe_sizes(sinogram, axis_channel(scan.geometry))
-        counts["rings"] = 0 if stripes is None else int(np.count_nonzero(stripes))
+    if "rings" not in skip and scan.gain_sigma:
+        least = np.full(scan.geometry.channels, scan.gain_sigma, np.float32)
+        stripes = least if stripes is None else np.maximum(stripes, least)
+    counts["rings"] = 0 if stripes is None else int(np.count_nonzero(stripes))
     return Screened(
         scan, {name: n for name, n in counts.items() if n}, saturated, stripes, unsteady
     )

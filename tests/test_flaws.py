@@ -1,0 +1,125 @@
+"""Each flaw of a detector is put right and counted, and what is really there survives."""
+
+import flaws
+import numpy as np
+import pytest
+from matplotlib.text import Text
+from phantoms import disc_image
+
+import astra_mars as am
+from astra_mars import plots
+
+pytestmark = pytest.mark.filterwarnings("error::astra_mars.MarsWarning")
+QUICK = {"method": "ep", "iterations": 30}
+GEOMETRY, BODY = flaws.bench("fan-flat"), flaws.body(2)
+
+
+def error(result):
+    return flaws.error(result.image, GEOMETRY, BODY)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    result = am.reconstruct(flaws.flawed(flaws.clean, GEOMETRY, BODY), **QUICK)
+    assert result.corrections == {}
+    return error(result)
+
+
+@pytest.mark.parametrize(
+    ("flaw", "name", "count"),
+    [
+        (flaws.blank_views, "views", 3),
+        (flaws.lost_run, "views", 6),
+        (flaws.jolted_view, "views", 1),
+        (flaws.stray_hits, "hits", None),
+        (flaws.dim_beam, "levels", 96),
+        (flaws.bright_beam, "levels", 96),
+        (flaws.fading_beam, "levels", 96),
+        (flaws.flickering_beam, "levels", 96),
+        (flaws.rings, "rings", 72),
+        (flaws.few_rings, "rings", None),
+    ],
+)
+def test_a_flaw_is_put_right_and_said_once(clean, flaw, name, count):
+    scan = flaws.flawed(flaw, GEOMETRY, BODY)
+    with pytest.warns(am.MarsWarning, match=f"put right.*--skip .*{name}") as said:
+        result = am.reconstruct(scan, **QUICK)
+    assert len(said) == 1
+    assert result.corrections[name] == count or (count is None and result.corrections[name] > 2)
+    assert error(result) < 1.25 * clean
+
+
+def test_corrections_can_be_skipped_and_settings_passed_back(clean):
+    scan = flaws.flawed(flaws.bright_beam, GEOMETRY, BODY)
+    result = am.reconstruct(scan, skip="levels,outliers", method="ep", iterations=15)
+    assert result.corrections == {}
+    assert error(result) > 1.5 * clean
+    np.testing.assert_array_equal(am.reconstruct(scan, **result.settings).image, result.image)
+
+
+def test_the_fit_goes_on_from_the_filter_of_rings(tmp_path):
+    flaws.flawed(flaws.rings, GEOMETRY, BODY).save(path := tmp_path / "rings.npz")
+    scan = am.load_scan(path, rings=True)
+    with pytest.warns(am.MarsWarning, match="72 channels"):
+        fitted = am.reconstruct(scan, **QUICK)
+    assert error(fitted) < 0.95 * error(am.reconstruct(scan, skip="rings", **QUICK))
+
+
+def test_saturated_readings_are_bounds():
+    scan = flaws.flawed(flaws.saturated, GEOMETRY, BODY)
+    with pytest.warns(am.MarsWarning, match="Saturation"):
+        result = am.reconstruct(scan, **QUICK)
+    assert result.corrections == {"saturation": np.count_nonzero(scan.counts == 0.8 * flaws.BEAM)}
+    assert error(result) < 0.6 * error(am.reconstruct(scan, method="fbp"))
+
+
+def test_blurred_noise_is_measured_in_coarse_detail():
+    geometry = flaws.bench(views=360)
+    scan = flaws.flawed(flaws.blurred, geometry, BODY, beam=1e3)
+    server = am.Reconstructor(geometry, method="ep")
+    noise, plain = (server.calibrate([scan], skip=skip)["noise"] for skip in (None, "blur"))
+    assert 3 * plain < noise == pytest.approx(1e3**-0.5, rel=0.35)
+
+
+def test_a_half_turn_given_as_a_whole_one():
+    scan = flaws.flawed(flaws.clean, flaws.bench(), BODY)
+    with pytest.warns(am.MarsWarning, match="times the noise.*Check the angles first"):
+        am.reconstruct(scan.replace(geometry=flaws.bench(degrees=360)), **QUICK)
+
+
+@pytest.mark.parametrize("flaw", [flaws.clean, flaws.rings, flaws.stray_hits])
+@pytest.mark.parametrize(
+    "part",
+    [[(0, 0, 1.2, 0.1)], [(0, 0, 12, 0.04), (0, 0, 10.5, -0.04)], [(9, -6, 1.2, 0.4)]],
+    ids=["wire on the axis", "tube round it", "dense grain"],
+)
+def test_true_structure_survives(flaw, part, recwarn):
+    result = am.reconstruct(flaws.flawed(flaw, GEOMETRY, [*BODY, *part]), **QUICK)
+    assert bool(recwarn) == (flaw is not flaws.clean)
+    wanted = disc_image(GEOMETRY, part)
+    found = result.image - disc_image(GEOMETRY, BODY)
+    assert np.sum(found * wanted) / np.sum(wanted**2) == pytest.approx(1, abs=0.2)
+
+
+def report_text(scan, **options):
+    result = am.reconstruct(scan, method="ep", iterations=3, **options)
+    figure = plots.report(scan, result, result.image, None)
+    return " ".join(text.get_text() for text in figure.findobj(Text))
+
+
+def test_the_report_shows_what_was_put_right():
+    with pytest.warns(am.MarsWarning):
+        text = report_text(flaws.flawed(flaws.blank_views, GEOMETRY, BODY), validate=True)
+    assert "3 bad views left out" in text
+    assert "views left out is" in text
+
+
+def test_the_report_is_in_hu_only_for_a_patient_or_a_known_water():
+    patient = flaws.flawed(flaws.clean, flaws.bench(pitch=3.0, pixel=3.0), [(3, 0, 80, 0.02)])
+    in_pixels = patient.replace(geometry=patient.geometry.replace(length_unit="pixel"))
+    part = flaws.flawed(flaws.clean, GEOMETRY, BODY)
+    assert "HU" in report_text(patient)
+    assert "HU" not in report_text(in_pixels)
+    assert "attenuation per mm" in report_text(part)
+    assert "HU" in report_text(part, water=0.03)
+    assert "HU" in report_text(part.replace(water=0.02))
