@@ -38,7 +38,7 @@ def test_a_tall_object_beats_fdk_and_has_no_bright_ends(scan, method):
     truth = ball_volume(scan.geometry, ROD)
     result, fdk = am.reconstruct(scan, method=method), am.reconstruct(scan, method="fdk")
     assert (result.settings["dimensions"], result.settings["operator"]) == (3, "footprint")
-    assert fdk.settings["method"] == "fbp"
+    assert fdk.settings["method"] == "fbp" and result.stopped == "converged"
     assert error(result.image, truth) < error(fdk.image, truth)
     np.testing.assert_allclose(result.image.sum((1, 2)), truth.sum((1, 2)), rtol=0.06)
 

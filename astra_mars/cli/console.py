@@ -83,11 +83,14 @@ def session(quiet: bool) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress(label: str, unit: str = "it") -> Iterator[Callable[[int, int | None], None]]:
-    """Give a function of (done, total). Its first call opens a bar, so bad input shows none."""
+def progress(label: str, unit: str = "it") -> Iterator[Callable[..., None]]:
+    """Give a function of (done, total), or of a `note` on the work in hand.
+
+    Its first call opens a bar, so bad input shows none.
+    """
     bar = None
 
-    def show(done: int, total: int | None) -> None:
+    def show(done: int = 0, total: int | None = None, note: str = "") -> None:
         nonlocal bar
         if bar is None:
             bar = tqdm(
@@ -98,12 +101,13 @@ def progress(label: str, unit: str = "it") -> Iterator[Callable[[int, int | None
                 file=sys.stderr,
                 disable=not log.isEnabledFor(logging.INFO),
                 mininterval=0.1 if sys.stderr.isatty() else 10,  # a log file wants few lines
-                miniters=1,
+                miniters=0,
                 smoothing=0,
                 dynamic_ncols=True,
             )
-        elif done > bar.n:
-            bar.update(done - bar.n)
+        elif note or done > bar.n:
+            bar.set_postfix_str(note, refresh=False)
+            bar.update(max(done - bar.n, 0))
 
     try:
         yield show

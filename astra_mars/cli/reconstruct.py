@@ -121,7 +121,10 @@ def run(args: argparse.Namespace) -> None:
             with console.progress("slices", "slice") as show:
                 part = args.slices if count > 1 else 0
                 arguments = part, args.scheduler, init, show, None, args.window, options
-                result, cuts = write_volume(stack, args.output, *arguments, bool(args.report))
+                watch = Watch(progress=lambda step: show(note=f"iteration {step.iteration}"))
+                result, cuts = write_volume(
+                    stack, args.output, *arguments, bool(args.report), watch
+                )
         else:
             with console.progress("iterations") as show:
                 total = options.get("iterations")

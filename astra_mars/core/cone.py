@@ -137,7 +137,12 @@ def slices_crossed(geometry: "Geometry", rows: range) -> range:
 
 
 def crossed(geometry: "Geometry") -> np.ndarray:
-    """(slices, rows, columns): the voxels that some ray of a full turn crosses."""
+    """(slices, rows, columns): the voxels that some ray of a full turn crosses.
+
+    For any other beam, all the pixels of a slice.
+    """
+    if not geometry.is_cone:
+        return np.ones(geometry.size, bool)
     g, (near, far), (x, y) = geometry, geometry.distances, geometry.pixel_centres()
     away = np.hypot(x, y[:, None]) + g.pixel
     z = np.multiply.outer(_edges(g, range(g.rows)) / far, [near - away, near + away])

@@ -50,7 +50,7 @@ def pose(
     window: Any = ..., *(slice(margin, margin + n) for n in geometry.size)
     tools = tools.widened(margin).cropped(work.block)
     operator = tools.operator(setting.exact, watch.poll)
-    operator = operator if count == 1 or geometry.is_cone else Stacked(operator, count)
+    operator = operator if count == 1 or len(operator.size) == 3 else Stacked(operator, count)
 
     readings = read(cost, setting.skip, tools, work, length)
     integrals, weights = readings.integrals, readings.weights
@@ -59,6 +59,10 @@ def pose(
     bounds = [np.where(inside, np.float32(bound / unit), 0) for bound in setting.bounds]
     start = np.clip(start, *bounds).reshape(operator.size)
     data = (integrals / np.float32(length)).reshape(operator.shape), weights.reshape(operator.shape)
+    # What no ray crosses is only the penalty's guess, and drifts long after the rest has settled.
+    output = window if count == 1 else (work.block.inner, *window[1:])
+    shown = np.zeros(operator.size, bool)
+    shown[output] = np.broadcast_to(cone.crossed(tools.geometry), operator.size)[output]
     with tools.device.use():
         start, sinogram, weights, lower, upper = map(tools.device.put, (start, *data, *bounds))
         k = cost.certainty(operator, weights, tuning.WEIGHT * length**2)
@@ -66,6 +70,8 @@ def pose(
         penalty = setting.prior(site)
         fit = readings.fit(tools, weights, length, setting.skip)
         problem = Problem(operator, sinogram, weights, penalty, lower, upper, tools.workers, fit)
+        if count > 1:
+            problem = dataclasses.replace(problem, shown=tools.device.put(shown))
         given = any(image is not None for image in work.init)
         if cost.warm_up and setting.prior.coded and not given and not watch.late():
             convex = edges(site, tuning.PAPER_EP_BETA, tuning.EP_DELTA)
@@ -74,11 +80,8 @@ def pose(
 
     def attenuation(image: Array) -> np.ndarray:
         with tools.device.use():
-            values = to_host(image)[window]
-        if geometry.is_cone:  # what no ray crosses is only the penalty's guess
-            nothing = np.float32(np.clip(0, *setting.bounds) / unit)
-            values = np.where(cone.crossed(tools.geometry)[window], values, nothing)
-        return (values if count == 1 else values[work.block.inner]) * np.float32(unit)
+            values = to_host(image)[output] * np.float32(unit)
+        return np.where(shown[output], values, np.float32(np.clip(0, *setting.bounds)))
 
     counts = {row: found.counts for row, found in zip(work.block.rows, readings.rows, strict=True)}
     return problem, start, attenuation, Findings(counts)

@@ -22,7 +22,7 @@ class Problem:
     """Minimise 1/2 |sinogram - A x|_W^2 + penalty(x) for x from `lower` to `upper`.
 
     The bounds are numbers or images. A `fit` takes the place of the first term, which then only
-    bounds its curvature.
+    bounds its curvature. A step's `change` is that of the pixels that are `shown`, or of all.
     """
 
     operator: Operator
@@ -33,6 +33,7 @@ class Problem:
     upper: Array = math.inf
     workers: Workers = field(default_factory=lambda: Workers(1))
     fit: RobustFit | None = None
+    shown: Array | None = None
 
     def misfit(self, image: Array) -> tuple[Any, Array]:
         """The data term, which `float` reads, and its gradient, A'W(Ax - y)."""
@@ -54,8 +55,10 @@ def _weighted(residual: Array, weights: Array) -> tuple[Any, Array]:
 
 
 @fused
-def _squares(image: Array, before: Array) -> tuple[Any, Any]:
+def _squares(image: Array, before: Array, shown: Array | None) -> tuple[Any, Any]:
     moved = image - before
+    if shown is not None:
+        image, moved = shown * image, shown * moved
     return total(image * image), total(moved * moved)
 
 
@@ -86,7 +89,7 @@ class Solver:
         """One iteration."""
         began, before = time.perf_counter(), self.image
         cost = self._advance()
-        size, moved = map(float, _squares(self.image, before))
+        size, moved = map(float, _squares(self.image, before, self.problem.shown))
         change = math.sqrt(moved / max(size, _AIR**2 * math.prod(before.shape)))
         seconds = time.perf_counter() - began + (self.history[-1].seconds if self.history else 0)
         self.history.append(Step(len(self.history) + 1, float(cost), change, seconds))

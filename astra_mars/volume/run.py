@@ -85,6 +85,7 @@ def write_volume(
     window: Window | None,
     options: dict[str, Any],
     cuts: bool = False,
+    watch: Watch | None = None,
 ) -> Written:
     display = check_display(window, spacing)
     options, reading = split_options(options)
@@ -106,7 +107,7 @@ def write_volume(
         copy = 0 if output.suffix.lower() == ".npy" else 4 * len(store) * shape[-2] * shape[-1]
         check_output(output, size=store.missing_bytes + copy, folder=output.is_dir())
         with _kept(store, folder):
-            outcomes = _outcomes(job, checked(job.earlier_choices() | options), client)
+            outcomes = _outcomes(job, checked(job.earlier_choices() | options), client, watch)
             job.fill(
                 held.enter_context(contextlib.closing(outcomes)), callback or (lambda *_: None)
             )
@@ -132,7 +133,9 @@ def write_volume(
     return written
 
 
-def _outcomes(job: Job, options: Given, client: Any) -> Generator[Outcome, None, None]:
+def _outcomes(
+    job: Job, options: Given, client: Any, watch: Watch | None
+) -> Generator[Outcome, None, None]:
     """Plan here, wherever the blocks go, so that every way gives the same volume."""
     stack, here = job.source.stack, options
     if client is not None:  # the workers may have cards that this machine lacks
@@ -150,7 +153,7 @@ def _outcomes(job: Job, options: Given, client: Any) -> Generator[Outcome, None,
     job.validation = validate(plan, tools, job.source, Watch())
     if client is not None and blocks:
         return Cluster(client, plan, options).outcomes(works)
-    return execute.outcomes(plan, tools, works, len(blocks), Watch())
+    return execute.outcomes(plan, tools, works, len(blocks), watch or Watch())
 
 
 @contextlib.contextmanager
