@@ -57,12 +57,12 @@ def test_corrections_can_be_skipped_and_settings_passed_back(clean):
     np.testing.assert_array_equal(am.reconstruct(scan, **result.settings).image, result.image)
 
 
-def test_the_fit_goes_on_from_the_filter_of_rings(tmp_path):
+def test_the_fit_takes_the_place_of_the_filter_of_rings(tmp_path, clean):
     flaws.flawed(flaws.rings, GEOMETRY, BODY).save(path := tmp_path / "rings.npz")
     scan = am.load_scan(path, rings=True)
     with pytest.warns(am.MarsWarning, match="72 channels"):
         fitted = am.reconstruct(scan, **QUICK)
-    assert error(fitted) < 0.95 * error(am.reconstruct(scan, skip="rings", **QUICK))
+    assert error(fitted) < 1.25 * clean < error(am.reconstruct(scan, skip="rings", **QUICK))
 
 
 def test_saturated_readings_are_bounds():

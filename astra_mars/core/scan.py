@@ -40,8 +40,7 @@ class Scan:
         electronic_sigma: standard deviation of the electronic noise, in the unit of `incident`.
         weights: they broadcast to the readings and scale the trust in each; 0 leaves one out.
         water: attenuation of water per unit length, for HU.
-        gain_sigma: how far the channels' gains may be off, as a share. Above 0 they are always
-            fitted, and otherwise only if the readings show stripes.
+        stripes: what the filter of rings took off the line integrals; it broadcasts to them.
     """
 
     geometry: Geometry
@@ -52,7 +51,7 @@ class Scan:
     electronic_sigma: float = 0.0
     weights: np.ndarray | None = field(default=None, repr=False)
     water: float | None = None
-    gain_sigma: float = 0.0
+    stripes: np.ndarray | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
@@ -69,8 +68,8 @@ class Scan:
             **{name: readings},
             incident=_companion("incident", self.incident, readings.shape),
             weights=_companion("weights", self.weights, readings.shape),
+            stripes=_companion("stripes", self.stripes, readings.shape),
             electronic_sigma=checks.number("electronic_sigma", self.electronic_sigma, 0),
-            gain_sigma=checks.number("gain_sigma", self.gain_sigma, 0, 1),
         )
         if self.incident is not None and not (self.incident > 0).any():
             raise InputError("incident: expected a positive reading, got none above 0")
@@ -119,7 +118,7 @@ class Scan:
             return self
         parts = {
             name: values[min(index, len(values) - 1)]
-            for name in _ARRAYS
+            for name in (*_ARRAYS, "stripes")
             if (values := getattr(self, name)) is not None and values.ndim == 3
         }
         return self.replace(**parts)

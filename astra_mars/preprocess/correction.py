@@ -16,7 +16,7 @@ from .axis import axis_channel
 from .faults import find_faults
 from .hardening import straightened
 from .mistakes import check_readings
-from .rings import find_stripes
+from .rings import filtered
 from .screening import screen
 from .tilt import shifted
 
@@ -70,8 +70,6 @@ class Correction:
     """What is done to every slice of a volume.
 
     Attributes:
-        gain_sigma: the size of the stripes that `rings` filters out. It misses the wide ones, and
-            takes some of the object, so the fit goes on from there.
         level: the incident level of a slice that has no flat and shows no air.
         shaded: whether, with no flat, the beam dims towards the detector's edges.
         offset: what line integrals read in air.
@@ -92,7 +90,6 @@ class Correction:
     tilt: tuple[float, float] | None = None
     repeat: bool = False
     shaded: bool = False
-    gain_sigma: float = 0.0
 
     def settled(self, sample: Sequence[RawSlice], geometry: Geometry, drift: bool) -> "Correction":
         """Complete it from sample slices, of which the first shows the most, and check them."""
@@ -106,8 +103,6 @@ class Correction:
             settled = replace(self, level=_level(rows), shaded=shaded)
         scan = settled._scan(first, geometry)
         check_readings(scan)
-        if self.rings:
-            settled = replace(settled, gain_sigma=min(float(_stripes(scan).std()), 1.0))
         if settled.level is not None:
             _report_level(first, settled.shaded)
         elif self.counts:
@@ -139,16 +134,12 @@ class Correction:
         if tally:
             faulty = np.logical_or.reduce(list(faults.values()))
             scan = scan.replace(**{name: np.where(faulty, np.nan, scan.readings)})
-        if self.rings:
-            stripes = _stripes(scan)
-            even = scan.readings * np.exp(stripes) if self.counts else scan.readings - stripes
-            scan = scan.replace(**{name: even})
         if self.hardening:  # the curve starts at 0 in air, so the beam's level comes first
             others = [name for name in CORRECTIONS if name not in ("levels", "saturation")]
             scan = straightened(screen(scan, [*others, *self.skip]).scan, self.hardening)
         if self.tilt is not None and row is not None and scan.usable().any():
             scan = shifted(scan, self.tilt[0] + self.tilt[1] * row)
-        return scan, tally
+        return filtered(scan) if self.rings else scan, tally
 
     def evidence(self, raw: RawSlice, geometry: Geometry) -> Scan:
         """The slice as the fit will see it, to settle the axis and the like from."""
@@ -171,12 +162,7 @@ class Correction:
             electronic_sigma=self.electronic_sigma,
             weights=raw.weights,
             water=self.water,
-            gain_sigma=self.gain_sigma,
         )
-
-
-def _stripes(scan: Scan) -> np.ndarray:
-    return find_stripes(np.where(scan.usable(), scan.line_integrals(), np.nan))
 
 
 def _level(sample: Sequence[RawSlice]) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from ..core.scan import Scan
 from .air import median
 
 _PERIOD = 12  # channels; slower changes across the detector are left to the object
@@ -10,6 +11,23 @@ _SECTORS = 12  # of the turn; a stripe is in all of them
 _MAD = 0.6745  # the median size of a standard normal
 _LEAST = 2e-4  # of the object's line integrals; fainter stripes do no harm
 _PLAIN = 1.5  # times what noise and the object give
+
+
+def filtered(scan: Scan) -> Scan:
+    """One slice less its stripes."""
+    stripes = find_stripes(np.where(scan.usable(), scan.line_integrals(), np.nan))
+    return _less(scan, stripes).replace(stripes=stripes)
+
+
+def unfiltered(scan: Scan) -> Scan:
+    """The slice with its stripes again. The filter takes some of the object too; a fit does not."""
+    return scan if scan.stripes is None else _less(scan, -scan.stripes).replace(stripes=None)
+
+
+def _less(scan: Scan, stripes: np.ndarray) -> Scan:
+    if scan.counts is None:
+        return scan.replace(sinogram=scan.readings - stripes)
+    return scan.replace(counts=scan.counts * np.exp(stripes))
 
 
 def find_stripes(sinogram: np.ndarray) -> np.ndarray:
@@ -32,11 +50,12 @@ def find_stripes(sinogram: np.ndarray) -> np.ndarray:
     return stripes
 
 
-def stripe_sizes(sinogram: np.ndarray, axis: float) -> np.ndarray | None:
+def stripe_sizes(sinogram: np.ndarray, axis: float, plain: bool = False) -> np.ndarray | None:
     """How far each channel's gain may be off, as a standard deviation; None if no stripe shows.
 
     A wire on the axis or a tube round it stands still too, but alike on both sides of the `axis`.
-    The line integrals are in order of angle, with NaN for those that are unusable.
+    The line integrals are in order of angle, with NaN for those that are unusable. With `plain`,
+    all channels are known to have stripes.
     """
     if len(sinogram) < 2 * _SECTORS or sinogram.shape[1] < 2 * _PERIOD:
         return None
@@ -58,9 +77,8 @@ def stripe_sizes(sinogram: np.ndarray, axis: float) -> np.ndarray | None:
         return None
     least = _LEAST * float(median(np.fmax.reduce(means, 1) - np.fmin.reduce(means, 1)))
     usual = float(median(np.abs(lopsided))) / _MAD
-    plain = median(np.abs(lopsided) / (doubt + least + 1e-12)) / _MAD > _PLAIN + 3 / np.sqrt(
-        len(still)
-    )
+    evidence = median(np.abs(lopsided) / (doubt + least + 1e-12)) / _MAD
+    plain = plain or bool(evidence > _PLAIN + 3 / np.sqrt(len(still)))
     sizes = np.full(len(still), usual if plain else 0.0)
 
     size = np.nan_to_num(np.abs(still))

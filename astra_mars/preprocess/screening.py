@@ -14,7 +14,7 @@ from .axis import axis_channel, by_angle, coverage
 from .faults import find_faults, measured
 from .hits import find_hits
 from .levels import air_levels, flicker
-from .rings import stripe_sizes
+from .rings import stripe_sizes, unfiltered
 from .saturation import find_saturated
 from .views import find_bad_views
 
@@ -57,6 +57,9 @@ def screen(scan: Scan, skip: Collection[str] = (), *, circular: bool = True) -> 
     order, angles = by_angle(scan.geometry.angles)
     back, counts = np.argsort(order), {}
     saturated, stripes, unsteady = None, None, 0.0
+    gains = "rings" not in skip and circular and coverage(angles) > _ARC
+    if asked := gains and scan.stripes is not None:
+        scan = unfiltered(scan)
 
     def leave_out(name: str, mask: np.ndarray) -> Scan:
         mask = mask & scan.usable()
@@ -90,12 +93,9 @@ def screen(scan: Scan, skip: Collection[str] = (), *, circular: bool = True) -> 
         counts["levels"] = int(np.count_nonzero(levels[seen]))
     elif "levels" not in skip and circular and (unsteady := flicker(sinogram)):
         counts["levels"] = int(seen.sum())
-    if "rings" not in skip and circular and coverage(angles) > _ARC:
-        stripes = stripe_sizes(sinogram, axis_channel(scan.geometry))
-    if "rings" not in skip and scan.gain_sigma:
-        least = np.full(scan.geometry.channels, scan.gain_sigma, np.float32)
-        stripes = least if stripes is None else np.maximum(stripes, least)
-    counts["rings"] = 0 if stripes is None else int(np.count_nonzero(stripes))
+    if gains:
+        stripes = stripe_sizes(sinogram, axis_channel(scan.geometry), asked)
+        counts["rings"] = 0 if stripes is None else int(np.count_nonzero(stripes))
     return Screened(
         scan, {name: n for name, n in counts.items() if n}, saturated, stripes, unsteady
     )

@@ -29,7 +29,11 @@ def load_scan(path: PathLike, **overrides: Any) -> Scan:
         shape = (len(stack), *stack.geometry.shape)
         check_bytes(path, 4 * shape[0] * shape[1] * shape[2])
         readings = np.full(shape, np.nan, np.float32)
-        companions: dict[str, dict[int, np.ndarray]] = {"incident": {}, "weights": {}}
+        companions: dict[str, dict[int, np.ndarray]] = {
+            "incident": {},
+            "weights": {},
+            "stripes": {},
+        }
         scan = None
         for index in range(len(stack)):
             try:
