@@ -1,5 +1,8 @@
 """Mistakes are named by every way in, and clean input stays quiet."""
 
+import tempfile
+from pathlib import Path
+
 import astra
 import numpy as np
 import pytest
@@ -18,6 +21,13 @@ def by_arrays(script, name="PWLS-EP", **options):
     return am.reconstruct(scan, method="ep", iterations=1, **options).image
 
 
+def by_file(script, **options):
+    rays, sinogram = astra.data2d.get_geometry(script.data), astra.data2d.get(script.data)
+    with tempfile.TemporaryDirectory() as folder:
+        am.Scan.from_astra(rays, script.grid, sinogram).save(path := Path(folder, "scan.npz"))
+        return am.reconstruct(am.load_scan(path), method="ep", iterations=1, **options).image
+
+
 def by_plugin(script, name="PWLS-EP", weights=None, lower=None):
     mask = {} if weights is None else {"SinogramMaskId": script.on_rays(weights)}
     return script.run(name, runs=(1,), MinConstraint=lower, **mask)
@@ -27,7 +37,7 @@ def by_fbp(script, **options):
     return by_plugin(script, "FBP-FAN", **options)
 
 
-WAYS = pytest.mark.parametrize("way", [by_arrays, by_plugin, by_fbp])
+WAYS = pytest.mark.parametrize("way", [by_arrays, by_file, by_plugin, by_fbp])
 
 
 def holding(change, rays=PARALLEL):
@@ -50,6 +60,8 @@ def test_readings_with_no_logarithm(way):
             way(holding(lambda y, level=level: level * np.exp(-y)))
     with pytest.warns(am.MarsWarning, match="logarithm"):
         way(holding(lambda y: 0.6 * np.exp(-y)))
+    with pytest.warns(am.MarsWarning, match="logarithm"):
+        way(holding(lambda y: np.exp(-0.03 * y)))  # a faint object
 
 
 @WAYS
@@ -73,7 +85,22 @@ def test_golden_and_interlaced_angles_are_no_degrees(step):
     by_arrays(Script("line", astra.create_proj_geom("parallel", 2.2, 48, step * np.arange(90))))
 
 
-@WAYS
+def test_a_file_or_a_stack_whose_weights_are_all_zero(tmp_path):
+    one = am.Scan(scanner(), disc_sinogram(scanner()), weights=0)
+    one.save(tmp_path / "scan.npz")
+    with pytest.raises(am.InputError, match="weights are all zero"):
+        am.load_scan(tmp_path / "scan.npz")
+    with pytest.raises(am.InputError, match="weights are all zero"):
+        am.reconstruct(one.replace(sinogram=[one.sinogram] * 2))
+
+
+def test_counts_of_an_object_wider_than_the_detector():
+    geometry = scanner(channels=44)
+    with pytest.warns(am.MarsWarning, match="logarithm"):
+        am.reconstruct(am.Scan(geometry, 1e4 * np.exp(-disc_sinogram(geometry))), method="fbp")
+
+
+@pytest.mark.parametrize("way", [by_arrays, by_plugin, by_fbp])
 def test_weights_that_are_all_zero(way):
     script = Script("line", PARALLEL)
     with pytest.warns(am.MarsWarning, match="weights are all zero"):

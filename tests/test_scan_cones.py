@@ -184,6 +184,12 @@ def test_what_cannot_be_reconstructed_is_still_described(tmp_path, capsys, vendo
     assert all(part in shown for part in ("60, from", "pitch 2 mm", "100 mm", "200 mm", words))
 
 
+def test_a_turned_detector_of_unknown_sense(tmp_path):
+    path, _ = write_scan(tmp_path, "phoenix", ("[Geometry]", "[Geometry]\nDetectorRot=0.2"))
+    with pytest.warns(am.MarsWarning, match="DetectorRot is 0.2"):
+        assert am.load_scan(path).geometry.roll == 0
+
+
 def test_nikons_region_and_a_table_that_does_not_fit(tmp_path):
     region = "RegionStartX=4\nRegionPixelsX=44\nRegionStartY=2\nRegionPixelsY=30\nWhiteLevel"
     path, geometry = write_scan(tmp_path, "nikon", ("WhiteLevel", region))

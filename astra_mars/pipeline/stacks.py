@@ -9,6 +9,7 @@ from ..core.geometry import Geometry
 from ..core.scan import Scan
 from ..errors import InputError
 from ..preprocess.air import outline, shows_object
+from ..preprocess.guards import NO_WEIGHT
 
 _CANDIDATES = 16, 64, 256  # slices looked at; more while all are air
 _SAMPLE = 5
@@ -59,6 +60,10 @@ def sample(stack: Slices) -> dict[int, Scan]:
                 sinogram = scan.line_integrals()
                 contrast[index] = _contrast(sinogram, usable)
                 found = found or shows_object(outline(np.where(usable, sinogram, np.nan)))
+            elif scan.weights is not None and not scan.weights.any():
+                refusal = InputError(
+                    f"expected usable readings in the slices tried, but {NO_WEIGHT}"
+                )
         if found or count >= len(stack):
             break
     if not contrast:

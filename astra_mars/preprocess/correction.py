@@ -101,7 +101,7 @@ class Correction:
             votes = sum(shading.is_shaded(raw.trusted()) for raw in rows)
             shaded = 2 * votes > len(rows) and "shading" not in self.skip
             settled = replace(self, level=_level(rows), shaded=shaded)
-        scan = settled._scan(first, geometry)
+        scan = replace(settled, shaded=False)._scan(first, geometry)  # logarithms look shaded
         check_readings(scan)
         if settled.level is not None:
             _report_level(first, settled.shaded)

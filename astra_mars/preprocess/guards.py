@@ -11,6 +11,10 @@ from .air import outline
 from .mistakes import check_readings, dips_from_air
 
 _TURN = 2 * np.pi
+NO_WEIGHT = (
+    "the weights are all zero, so no reading counts; a weight or a mask is 0 for the readings to "
+    "leave out, and 1 for those to keep"
+)
 
 
 def guard(scan: Scan, lower: float | None, own: bool) -> None:
@@ -18,10 +22,7 @@ def guard(scan: Scan, lower: float | None, own: bool) -> None:
     rays anyhow, so there nothing is refused by its look."""
     if not (usable := scan.usable()).any():
         if np.isfinite(scan.readings).any():  # or else the slice is refused when it is read
-            _warn(
-                "the weights are all zero, so no reading counts and the image is empty; a weight "
-                "or a mask is 0 for the readings to leave out, and 1 for those to keep"
-            )
+            _warn(f"{NO_WEIGHT}. The image is empty")
         return
     if not own:
         check_readings(scan)

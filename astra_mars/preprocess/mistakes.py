@@ -52,9 +52,17 @@ def guess_readings(readings: np.ndarray) -> str | None:
 
 
 def dips_from_air(small: np.ndarray) -> bool:
-    """Whether an outline is a shadow on a plateau at both ends, however bright that is."""
-    level = np.median(small[:, [0, -1]])
-    return bool(level > 0 and _bright_ends(small / level) == 2)
+    """Whether an outline is a shadow on a bright ground, however faint or wide the shadow is."""
+    level, top = np.median(small[:, [0, -1]]), small.max()
+    if small.shape[1] < 8 or level <= 0 or small.min() < -0.05 * level:
+        return False
+    depth = level - np.median(small.min(1))
+    noise = np.median(np.abs(small[:, 0] - small[:, 1] - np.median(small[:, 0] - small[:, 1])))
+    if depth < 6 * noise or -_rise(small.mean(0)) <= 0.1 * abs(depth):
+        return False
+    # The inside of a wide pipe dips too, but from no plateau, and from no telling level.
+    plateau = np.ptp(np.median(small[:, [0, 1, -2, -1]], axis=0)) < 0.1 * depth
+    return bool(plateau or 0.9 < top < 1.1 or top > _MANY)
 
 
 def looks_transposed(readings: np.ndarray) -> bool:

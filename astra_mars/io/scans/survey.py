@@ -7,6 +7,7 @@ import numpy as np
 from ...errors import InputError
 from ...preprocess import air
 from ...preprocess.correction import RawSlice
+from ...preprocess.guards import NO_WEIGHT
 from ...runtime.files import PathLike
 from .binning import Binned
 from .slices import Slices
@@ -26,6 +27,8 @@ def survey(path: PathLike, slices: Slices | Binned) -> tuple[list[RawSlice], lis
         except InputError as error:
             failure = failure or error
             continue
+        if raw.weights is not None and not raw.weights.any():
+            failure = failure or InputError(f"{path}: expected usable readings, but {NO_WEIGHT}")
         readings = plain.trusted()
         if np.isfinite(readings).any() and (readings.any() or index == slices.shape[0] // 2):
             with np.errstate(all="ignore"):

@@ -1,0 +1,78 @@
+"""Flaws that only a file shows are put right as it is read, with a word, and can be left alone."""
+
+import flaws
+import numpy as np
+import pytest
+from phantoms import disc_sinogram
+from synthetic_scans import write_exchange
+
+import astra_mars as am
+from astra_mars.cli import main
+
+pytestmark = pytest.mark.filterwarnings("error::astra_mars.MarsWarning")
+GEOMETRY, BODY = flaws.bench(), flaws.body(1)
+SINOGRAM = disc_sinogram(GEOMETRY, BODY)
+
+
+def load(folder, counts, **options):
+    np.save(folder / "scan.npy", counts)
+    given = {"angles": GEOMETRY.angles, "incident": flaws.BEAM} | options
+    return am.load_scan(folder / "scan.npy", **given)
+
+
+def miss(scan):
+    """From the true line integrals, in units of the noise."""
+    misses = (scan.line_integrals() - SINOGRAM) * np.sqrt(flaws.BEAM * np.exp(-SINOGRAM))
+    return np.sqrt(np.mean(misses**2))
+
+
+@pytest.mark.parametrize(("kind", "value"), [(0, 100), (1, flaws.BEAM)], ids=["flat", "dark"])
+def test_an_odd_flat_or_dark_is_left_out(tmp_path, capsys, kind, value):
+    frames = [flaws.photons(np.zeros((6, 1, 72)), beam=beam) for beam in (flaws.BEAM + 100, 100)]
+    frames[kind][2] = value
+    views, path = flaws.photons(SINOGRAM)[:, None] + 100, tmp_path / "scan.h5"
+    write_exchange(path, views, *frames, GEOMETRY.angles, "rad")
+    with pytest.warns(am.MarsWarning, match="1 odd flat or dark left out"):
+        scan = am.load_scan(path)
+    assert miss(scan) < 1.2
+    assert scan.electronic_sigma == pytest.approx(10, rel=0.2)
+    assert (am.load_scan(path, skip="frames").electronic_sigma > 100) == (kind == 1)
+    assert main(["info", str(path)]) == 0
+    assert "1 odd flat or dark left out" in capsys.readouterr().out
+
+
+def test_an_axis_that_drifts_with_the_row(tmp_path):
+    rows = [disc_sinogram(GEOMETRY.replace(offset=k), BODY) for k in np.linspace(-1.5, 1.5, 9)]
+    counts = flaws.photons(np.array(rows))
+    with pytest.warns(am.MarsWarning, match="axis drifts by -[23]"):
+        level = load(tmp_path, counts).line_integrals()
+    leaning = load(tmp_path, counts, skip="tilt").line_integrals()
+    assert np.std(level[0] - level[-1]) < 0.15 * np.std(leaning[0] - leaning[-1])
+
+
+def test_beam_hardening_is_found_and_a_clean_scan_left_alone(tmp_path):
+    hard = flaws.flawed(flaws.hardened, GEOMETRY, BODY).counts
+    bent, straight = (load(tmp_path, hard, beam_hardening=c) for c in (None, "auto"))
+    gain = np.sum(straight.line_integrals()) / np.sum(SINOGRAM)
+    assert np.std(straight.line_integrals() / gain - SINOGRAM) < 0.02
+    assert miss(straight) < 0.3 * miss(bent)
+    clean = flaws.photons(SINOGRAM)
+    np.testing.assert_array_equal(load(tmp_path, clean, beam_hardening="auto").counts, clean)
+
+
+def test_a_round_object_cannot_tell_its_hardening(tmp_path):
+    counts = flaws.flawed(flaws.hardened, GEOMETRY, [(0, 0, 25, 0.03)]).counts
+    with pytest.warns(am.MarsWarning, match="cannot tell how much the beam hardens"):
+        np.testing.assert_array_equal(load(tmp_path, counts, beam_hardening="auto").counts, counts)
+
+
+def test_an_incident_level_far_from_the_air(tmp_path):
+    with pytest.warns(am.MarsWarning, match="times the incident level"):
+        load(tmp_path, flaws.photons(SINOGRAM), incident=flaws.BEAM / 3)
+
+
+def test_a_slice_with_no_readings_spares_the_others(tmp_path):
+    counts = flaws.photons(np.stack([SINOGRAM] * 3))
+    counts[1] = np.nan
+    with pytest.warns(am.MarsWarning, match="slice 1.*left as NaN"):
+        np.testing.assert_array_equal(load(tmp_path, counts).counts, counts)
