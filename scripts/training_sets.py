@@ -62,10 +62,23 @@ def phantom(seed: int, side: int = 256, finer: int = 3) -> np.ndarray:
     return binned(image, finer, finer)
 
 
+def with_faint_detail(image: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """With mottle and small spots in the tissue, which a tuned model then learns to keep."""
+    mottle = ndimage.gaussian_filter(random.normal(size=image.shape), random.uniform(0.7, 1.5))
+    seeds = random.choice([-1, 0, 1], image.shape, p=[0.001, 0.998, 0.001])
+    spots = ndimage.correlate(seeds, np.hypot(*np.mgrid[-3:4, -3:4]) < 3.2)
+    detail = random.uniform(0, 12) * mottle / mottle.std() + 40 * spots
+    return (image + detail * (image / 1000).clip(0, 1)).clip(0).astype(np.float32)
+
+
 def images(data: Path) -> list[np.ndarray]:
     """Patients at several pixel sizes, slices of the training volumes, and phantoms."""
+    random, zooms = np.random.default_rng(0), (0.7, 0.85, 1, 1, 1.15)
     slices = [np.maximum(image + np.float32(1000), 0) for image in mayo(data)]
-    patients = [ndimage.zoom(s, zoom).clip(0) for s in slices for zoom in (0.7, 0.85, 1, 1, 1.15)]
-    others = [v[len(v) // 2] for v in volumes(data)[:8] if min(v.shape[1:]) > 63]
-    others += list(volume(data, "chest_hu")[5::15])
-    return patients + others + [phantom(seed) for seed in range(12)]
+    patients = [with_faint_detail(ndimage.zoom(s, z), random) for s in slices for z in zooms]
+    cement, concrete, fly = (volume(data, name) for name in ("cement", "concrete", "fly"))
+    others = [*volume(data, "chest_hu")[3::8], cement[64], concrete[50], *fly[50:101:25]]
+    sharp = [phantom(seed) for seed in range(7)]
+    # Fine, smooth and strong: where noise is most apt to pass for structure.
+    dense = [*sharp[4:], cement[30], cement[90]]
+    return 2 * patients + others + sharp[:4] + [2 * ndimage.gaussian_filter(d, 0.9) for d in dense]

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..core.scan import WATER
 from ..io.images.load import find_files, load_images
 from ..io.outputs import check_output
-from ..pipeline.learn import learn
+from ..pipeline.learn import TUNING_STEPS, learn
 from . import console
 from .parser import add_threads, add_unit_options, given
 
@@ -17,6 +17,7 @@ EXAMPLES = """\
 examples:
   astra-mars learn dicom_folder -o mine.npz
   astra-mars learn a.tif b.tif -o mine.npz --layers 2 --thresholds 80 60 --unit hu
+  astra-mars learn stack.tif -o mine.npz --patch 4x4x4 --layers 1 --tune
   astra-mars reconstruct scan.npz -o image.npy --model mine.npz"""
 
 _DEFAULT = {name: p.default for name, p in inspect.signature(learn).parameters.items()}
@@ -56,6 +57,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="(default: %(default)s)",
     )
+    add(
+        "--tune",
+        type=int,
+        nargs="?",
+        const=TUNING_STEPS,
+        default=0,
+        metavar="STEPS",
+        help="then tune the model for reconstruction (%(const)s steps, unless given)",
+    )
     add("--seed", type=int, metavar="N", help="of the sample (default: 0)")
     add("--note", metavar="TEXT", help="kept in the model file: the images' source, say")
     add_unit_options(parser)
@@ -76,8 +86,9 @@ def run(args: argparse.Namespace) -> None:
             (image.attenuation for image in itertools.chain([first], images)),
             patches=args.patches,
             iterations=args.iterations,
+            tune=args.tune,
             water=water,
-            callback=lambda iteration, _: show(iteration, args.iterations),
+            callback=lambda iteration, _: show(iteration, args.iterations + args.tune),
             **options,
         )
     model.save(args.output)

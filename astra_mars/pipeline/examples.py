@@ -15,6 +15,7 @@ from ..model.patches import Box, patch_grid, sides
 from ..preprocess.scale import intensity_scale
 
 _PIECE, _LEAST_SLICES = 2**25, 24  # a tall stack is read in pieces of about this many voxels
+_HELD = 2**28  # voxels, of the images that are held for tuning
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +67,21 @@ def _pieces(slices: Iterator[Any], pixels: int, depth: int) -> Iterator[np.ndarr
 def _origin(item: Any) -> tuple[tuple[int, ...], Any]:
     """Slices from `load_images` know their series."""
     return np.shape(item), getattr(item, "series", None)
+
+
+def holding(
+    images: Iterable[np.ndarray], held: list[np.ndarray], seed: int
+) -> Iterator[np.ndarray]:
+    """Pass the images on, and leave in `held` a uniform sample of those with any matter in them."""
+    random, keys = np.random.default_rng(seed), []
+    for image in images:
+        yield image
+        if image.max() > 0:
+            held.append(image)
+            keys.append(random.random())
+        while len(held) > 1 and sum(each.size for each in held) > _HELD:
+            last = int(np.argmax(keys))
+            del held[last], keys[last]
 
 
 def sample(

@@ -1,5 +1,6 @@
 """The job of learning a model from images."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -12,9 +13,11 @@ from ..model.file import MAX_LAYERS, Model, checked_box
 from ..model.learner import Learner
 from ..runtime.threads import Workers
 from ..version import __version__
-from . import examples
+from . import examples, recipes
+from .tuner import Tuner
 
 MAX_BYTES = 12 * 2**30  # of patches and codes
+TUNING_STEPS = 1500
 _PUBLISHED = {  # the paper's thresholds for its Mayo slices, by depth
     1: (100,),
     2: (80, 60),
@@ -33,6 +36,7 @@ def learn(
     sparsity: float | Sequence[float] | None = None,
     patches: int | None = 100_000,
     iterations: int = 400,
+    tune: bool | int = False,
     seed: int = 0,
     water: float | None = None,
     threads: int | None = None,
@@ -51,8 +55,11 @@ def learn(
             The thresholds follow it for the first half of the run, which may raise the cost, and
             then stand.
         patches: how many to sample, with `seed`; None takes all.
+        tune: go on to tune the transforms and their recipe for a low error after reconstruction.
+            True takes 1500 steps, and a number that many.
         water: water's attenuation in the images' unit. By default each image's own scale.
-        callback: gets the iteration and the cost, and may return True to stop.
+        callback: gets the iteration and the cost, and may return True to stop. Steps of tuning
+            count on from the last iteration, with their error as the cost.
         note: kept in the model's record; the place for credit.
     """
     from threadpoolctl import threadpool_limits
@@ -60,6 +67,8 @@ def learn(
     layers = checks.integer("layers", layers, 1, MAX_LAYERS)
     box = checked_box(patch)
     iterations, seed = checks.integer("iterations", iterations), checks.integer("seed", seed, 0)
+    steps = TUNING_STEPS * int(tune) if isinstance(tune, bool | np.bool_) else tune
+    steps = checks.integer("tune", steps, 0)
     water = None if water is None else checks.number("water", water, positive=True)
     if callback is not None and not callable(callback):
         raise InputError(f"callback: expected a function, got {type(callback).__name__}")
@@ -71,9 +80,12 @@ def learn(
     room = MAX_BYTES // (4 * math.prod(box) * (2 * layers + 3))
     wanted = None if patches is None else checks.integer("patches", patches, 1, room)
     workers = Workers(threads)
-    sample, count = examples.sample(
-        examples.shifted_hu(images, box, water), box, wanted, room, seed
-    )
+    shifted, held = examples.shifted_hu(images, box, water), list[np.ndarray]()
+    shifted = examples.holding(shifted, held, seed) if steps else shifted
+    sample, count = examples.sample(shifted, box, wanted, room, seed)
+
+    def stop(iteration: int, cost: float) -> bool:
+        return callback is not None and callback(iteration, cost) in (True, np.True_)
 
     learner, costs = Learner(sample, layers, workers, thresholds, target, box), []
     with threadpool_limits(1, "blas"):  # the workers are the threads
@@ -81,7 +93,8 @@ def learn(
             costs.append(learner.step())
             if iteration >= iterations / 2:
                 learner.target = None
-            if callback is not None and callback(iteration, costs[-1]) in (True, np.True_):
+            if stop(iteration, costs[-1]):
+                steps = 0
                 break
     record = {
         "version": __version__,
@@ -94,7 +107,16 @@ def learn(
         "cost": costs,
         "note": str(note),
     }
-    return Model(np.stack(learner.transforms), np.array(learner.thresholds), record, box=box)
+    model = Model(np.stack(learner.transforms), np.array(learner.thresholds), record, box=box)
+    if not steps:
+        return model
+    with threadpool_limits(1, "blas"):  # the matrices are small
+        tuner = Tuner(model, recipes.default_recipe(model), held, seed)
+        for step, error in enumerate(tuner.run(steps), 1):
+            if stop(iterations + step, error):
+                break
+    record |= {"tuning_steps": step}
+    return dataclasses.replace(tuner.model(), thresholds=model.thresholds, record=record)
 
 
 def _target(sparsity: Any, thresholds: Any, layers: int) -> list[float] | None:

@@ -9,7 +9,7 @@ import numpy as np
 from ..model import Model
 from ..model.recipe import Recipe
 
-_EDGES = {2: 6e4, 3: 6e3}  # by the model's dimensions
+_EDGES = 6e4
 _TAIL = 0.05  # of a filter with the mean roughness
 
 
@@ -18,17 +18,21 @@ def default_recipe(model: Model) -> Recipe:
     recipe = model.recipe or _generic(model)
     if recipe.edges is not None:
         return recipe
-    roughness = _roughness(model)
-    # A faint lesion is made of the patch's mean and its slopes, and would lose its contrast under
-    # the full threshold. Noise and ripples are made of the rough filters.
-    spared = np.ones(roughness.shape)
-    spared[0, np.argsort(roughness[0])[: 1 + model.dimensions]] = 0.25
+    roughness = _roughness(model)  # noise and ripples are made of the rough filters
     return dataclasses.replace(
         recipe,
-        profile=recipe.profile * spared,
+        profile=recipe.profile * np.where(spared(model), 0.25, 1),
         tail=_TAIL * roughness / roughness.mean(),
-        edges=_EDGES[model.dimensions],
+        edges=_EDGES,
     )
+
+
+def spared(model: Model) -> np.ndarray:
+    """Which filters are the patch's mean and its slopes. A faint lesion is made of them, and would
+    lose its contrast under the full threshold."""
+    chosen = np.zeros(model.transforms.shape[:2], bool)
+    chosen[0, np.argsort(_roughness(model)[0])[: 1 + model.dimensions]] = True
+    return chosen
 
 
 def adapted(base: Recipe, gain: float, sparse: float) -> Recipe:
@@ -49,9 +53,10 @@ def _generic(model: Model) -> Recipe:
     layers = model.layers
     levels = np.linspace(25, max(18, 30 - 5 * layers), layers)
     beta = 1.9e4 / layers * 64 / math.prod(model.box)
-    if model.dimensions == 3:
-        beta, levels = 0.35 * beta, 2 * levels
-    return Recipe(beta, levels * np.sqrt(np.arange(layers, 0, -1)), ramp=1.25)
+    gamma = levels * np.sqrt(np.arange(layers, 0, -1))
+    if model.dimensions == 3:  # half of the rows will do, where they take turns from slice to slice
+        return Recipe(0.45 * beta, 1.8 * gamma, ramp=1.25, stride=min(2, *model.box[:2]))
+    return Recipe(beta, gamma, ramp=1.25)
 
 
 def _roughness(model: Model) -> np.ndarray:

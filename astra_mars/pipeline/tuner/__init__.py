@@ -20,13 +20,14 @@ from ...model.patches import extract, lattice, patch_grid
 from ...model.recipe import Recipe
 from ...priors import CompiledEdges, CompiledMars
 from ...runtime.threads import Workers
-from .. import tuning
+from .. import recipes, tuning
 from .crops import LocalScan, LocalSolver, draw_crop
 from .slopes import Slopes, slopes
 
-_SETTLING, _PUSHED = (12, 28), 10  # iterations before the force acts, and under it
+_SETTLING, _PUSHED = (20, 45), 14  # iterations before the force acts, and under it
 _FORCE = 5e3  # over k^2: about a tenth of the data's curvature for fine detail
 _FLOOR = 15.0  # an error that is as good as none
+_EVEN = 0.4  # the error falls as about this power of k, and every dose should count alike
 _RATES = {
     "turn": 1e-3, "threshold": 1.5e-2, "tail": 3e-2,
     "level": 1e-2, "ramp": 1.5e-2, "beta": 1e-2, "edges": 2e-2,
@@ -55,6 +56,9 @@ class Tuner:
             "beta": np.log([recipe.beta]),
             "edges": np.log([recipe.edges or 1.0]),
         }
+        # The error alone would smooth faint lesions away, so the slopes' thresholds may not rise.
+        spared = np.take_along_axis(recipes.spared(model), order, 1)
+        self._highest = np.where(spared, self._logs["threshold"], np.inf)
         self._moments: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         # A filter with a large response must turn slowly, or it would leak into the quiet ones.
         patches = np.hstack([extract(self._crop(), self._box)[:, ::7] for _ in range(40)])
@@ -100,11 +104,12 @@ class Tuner:
                 self._products = np.linalg.solve(eye - skew, (eye + skew) @ self._products)
             else:
                 self._logs[name] += move
+        self._logs["threshold"] = self._logs["threshold"].clip(max=self._highest)
         self._logs["tail"] = self._logs["tail"].clip(max=math.log(0.9))
 
 
 def error_gradient(model: Model, scan: LocalScan, settling: int) -> tuple[float, Slopes]:
-    """A crop's error, and the gradient of its logarithm: so every dose and image counts alike."""
+    """A crop's error, and its gradient."""
     assert model.recipe is not None and model.recipe.edges is not None
     recipe, k, workers = model.recipe, scan.certainty, Workers(1)
     grid, level = patch_grid(scan.truth.shape, model.box), k**-tuning.THRESHOLD_GROWTH
@@ -114,8 +119,8 @@ def error_gradient(model: Model, scan: LocalScan, settling: int) -> tuple[float,
     solver = LocalSolver(scan, [mars, CompiledEdges(strengths, tuning.FLATTEN_DELTA, 1, workers)])
 
     miss = solver.run(settling).image - scan.truth
-    square = float(np.sum(scan.scored * miss**2))
-    size = _FORCE * k**2 / float(scan.scored.max())
+    square = float(np.average(miss**2, weights=scan.scored))
+    size = _FORCE * k**2
     ends, live = [], weights.ravel() > 0
     for sign in (-1, 1):
         end = solver.pushed(sign * size * scan.scored * miss).run(_PUSHED)
@@ -124,7 +129,7 @@ def error_gradient(model: Model, scan: LocalScan, settling: int) -> tuple[float,
         found = slopes(model.transforms, recipe, patches, deeper, weights.ravel()[live], level)
         found["level"], found["beta"] = found["threshold"].sum(1), found["beta"].sum(keepdims=True)
         ends.append(found | {"edges": np.array([end.parts[1].update(end.image)[0]])})
-    scale = 2 * size * (square + _FLOOR**2)
+    scale = 2 * size * scan.scored.sum() * math.sqrt(square + _FLOOR**2) * k**-_EVEN
     return math.sqrt(square), {name: (ends[0][name] - ends[1][name]) / scale for name in ends[0]}
 
 

@@ -10,15 +10,12 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-from scipy import ndimage
 
-from ...model.patches import sides
 from .. import tuning
 
 _GRID = {2: (56, 56), 3: (7, 24, 24)}  # of a crop's patches
-_DOSE = 0.1, 0.75  # the mean and deviation of log k
+_DOSE = 0.0, 0.7  # the mean and deviation of log k
 _TRIES = 100  # to find a crop with structure
-_FLAT, _FLAT_GAIN = 30.0, 3.0  # where the truth varies by less, an error shows and counts more
 
 
 def draw_crop(
@@ -47,7 +44,7 @@ class LocalScan:
         certainty: k, which is the same all over the crop.
         spectrum: of A'WA.
         data: A'Wy.
-        scored: each pixel's weight in the error. The rim, which few patches cover, has none.
+        scored: 1 where the error counts, and 0 on the rim, which few patches cover.
     """
 
     def __init__(
@@ -69,11 +66,8 @@ class LocalScan:
         self.data = convolve(self.spectrum, truth)
         self.data += convolve(np.sqrt(tuning.WEIGHT * self.spectrum), noise)
 
-        spread = ndimage.uniform_filter(truth**2, 5) - ndimage.uniform_filter(truth, 5) ** 2
-        shows = 1 + _FLAT_GAIN * _FLAT**2 / (_FLAT**2 + np.maximum(spread, 0))
-        rims = np.minimum(np.array(sides(box, truth.ndim)) // 2, (np.array(truth.shape) - 1) // 2)
-        self.scored = np.pad(shows[tuple(map(slice, rims, truth.shape - rims))], rims[:, None])
-        self.scored /= self.scored.sum()
+        rims = np.minimum(box, np.array(truth.shape) - 1) // 2
+        self.scored = np.pad(np.ones(truth.shape - 2 * rims, np.float32), rims[:, None])
 
     def start(self) -> np.ndarray:
         """A smooth FBP."""
