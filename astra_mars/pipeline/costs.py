@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..core.geometry import Geometry
 from ..core.options import Given
 from ..core.scan import Scan
 from ..preprocess.gaps import filled
@@ -47,11 +46,8 @@ class OurCost:
         """k. `unit` is the solver's weight for a variance of 1."""
         return tuning.certainty(operator.adjoint(weights))
 
-    def start_cutoff(self, geometry: Geometry, integrals: np.ndarray, weights: np.ndarray) -> float:
-        return tuning.start_cutoff(geometry, integrals, weights)
-
-    def tolerance(self, geometry: Geometry) -> float:
-        return tuning.tolerance(geometry)
+    start_cutoff = staticmethod(tuning.start_cutoff)
+    tolerance = staticmethod(tuning.tolerance)
 
 
 @dataclass(frozen=True)
@@ -77,10 +73,10 @@ class PaperCost:
         ones = operator.adjoint(xp.ones_like(counts))
         return xp.sqrt(operator.adjoint(counts) * reciprocal(ones))
 
-    def start_cutoff(self, geometry: Geometry, integrals: np.ndarray, weights: np.ndarray) -> float:
+    def start_cutoff(self, *_: Any) -> float:
         return 0.4
 
-    def tolerance(self, geometry: Geometry) -> float:
+    def tolerance(self, *_: Any) -> float:
         return 2.5e-4
 
 

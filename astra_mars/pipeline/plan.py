@@ -187,7 +187,7 @@ def make_plan(
 
     solver: type[Solver]
     if settings["solver"] == "fast":
-        solver, most, tolerance = FastSolver, 150, cost.tolerance(geometry)
+        solver, most, tolerance = FastSolver, 150, cost.tolerance(geometry, len(prior.box))
     else:
         solver, most, tolerance = (
             (AlternatingLalm, 1500, 0) if prior.coded else (SubsetLalm, 100, 0)

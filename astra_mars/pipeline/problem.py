@@ -54,7 +54,7 @@ def pose(
 
     readings = read(cost, setting.skip, tools, work, length)
     integrals, weights = readings.integrals, readings.weights
-    start = _start(cost, tools, work, readings.for_start(), weights, window) / np.float32(unit)
+    start = _start(setting, tools, work, readings.for_start(), weights, window) / np.float32(unit)
     inside = True if support is None else _widened(support != 0, work.block, margin)
     bounds = [np.where(inside, np.float32(bound / unit), 0) for bound in setting.bounds]
     start = np.clip(start, *bounds).reshape(operator.size)
@@ -95,7 +95,7 @@ def _widened(mask: np.ndarray, block: Block, margin: int) -> np.ndarray:
 
 
 def _start(
-    cost: Cost,
+    setting: Setting,
     tools: Toolkit,
     work: Work,
     integrals: np.ndarray,
@@ -103,7 +103,8 @@ def _start(
     window: Any,
 ) -> np.ndarray:
     """A smooth FBP, wherever no starting image is given."""
-    cutoff = cost.start_cutoff(work.scans[0].geometry, integrals, weights)
+    cost, dimensions = setting.cost, len(setting.prior.box)
+    cutoff = cost.start_cutoff(work.scans[0].geometry, integrals, weights, dimensions)
     if at_once := tools.geometry.is_cone:
         start = tools.inverse(integrals, cutoff, tools.device)
     else:

@@ -59,6 +59,8 @@ class Tuner:
         # The error alone would smooth faint lesions away, so the slopes' thresholds may not rise.
         spared = np.take_along_axis(recipes.spared(model), order, 1)
         self._highest = np.where(spared, self._logs["threshold"], np.inf)
+        # Nor may the first layer's tails fall: crops lack the misfit that they hold in check.
+        self._lowest = np.where(np.arange(len(order))[:, None], -np.inf, self._logs["tail"])
         self._moments: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         # A filter with a large response must turn slowly, or it would leak into the quiet ones.
         patches = np.hstack([extract(self._crop(), self._box)[:, ::7] for _ in range(40)])
@@ -105,7 +107,7 @@ class Tuner:
             else:
                 self._logs[name] += move
         self._logs["threshold"] = self._logs["threshold"].clip(max=self._highest)
-        self._logs["tail"] = self._logs["tail"].clip(max=math.log(0.9))
+        self._logs["tail"] = self._logs["tail"].clip(self._lowest, math.log(0.9))
 
 
 def error_gradient(model: Model, scan: LocalScan, settling: int) -> tuple[float, Slopes]:
