@@ -46,8 +46,7 @@ class OurCost:
         """k. `unit` is the solver's weight for a variance of 1."""
         return tuning.certainty(operator.adjoint(weights))
 
-    start_cutoff = staticmethod(tuning.start_cutoff)
-    tolerance = staticmethod(tuning.tolerance)
+    start_and_stop = staticmethod(tuning.start_and_stop)
 
 
 @dataclass(frozen=True)
@@ -73,11 +72,8 @@ class PaperCost:
         ones = operator.adjoint(xp.ones_like(counts))
         return xp.sqrt(operator.adjoint(counts) * reciprocal(ones))
 
-    def start_cutoff(self, *_: Any) -> float:
-        return 0.4
-
-    def tolerance(self, *_: Any) -> float:
-        return 2.5e-4
+    def start_and_stop(self, *_: Any) -> tuple[float, float]:
+        return 0.4, 2.5e-4
 
 
 Cost = OurCost | PaperCost

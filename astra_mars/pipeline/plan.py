@@ -32,6 +32,8 @@ from .stacks import Slices
 from .toolkit import Toolkit
 from .watch import Watch
 
+_USUAL = {2: 45, 3: 25}  # iterations, by the patch's dimensions
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -101,7 +103,7 @@ class Iterative(Plan):
     setting: Setting
     solver: type[Solver]
     most: int  # iterations
-    tolerance: float  # of the stopping rule; 0 for none
+    settles: bool  # whether the stopping rule may end it sooner
 
     def prepare(self, tools: Toolkit, watch: Watch) -> None:
         if not self.geometry.is_cone:  # each of a cone's blocks has its own
@@ -114,7 +116,7 @@ class Iterative(Plan):
         pairs = 1 if self.geometry.is_cone else len(block.solved)
         iteration = pairs * backend.seconds(tools.geometry)
         iteration += len(block.solved) * sweep * (tools.device.cupy is None)
-        return iteration * (min(self.most, 45) if self.tolerance else self.most)
+        return iteration * (_USUAL[len(self.setting.prior.box)] if self.settles else self.most)
 
     def start(self, tools: Toolkit, work: Work, watch: Watch, support: Any = None) -> Run:
         watch.poll()
@@ -129,20 +131,22 @@ class Iterative(Plan):
     def _begin(
         self, work: Work, watch: Watch, support: Any, image: np.ndarray | None, tools: Toolkit
     ) -> Begun:
-        problem, start, attenuation, findings = pose(self.setting, tools, work, watch, support)
+        problem, start, tolerance, attenuation, findings = pose(
+            self.setting, tools, work, watch, support
+        )
         with tools.device.use():
             start = start if image is None else tools.device.put(image)
             if self.settings["code_start"] and self.solver is AlternatingLalm:
                 problem.penalty.update(start)
             solver = self.solver(problem, start)
         chosen = tools.widened(self.setting.cost.margin).chosen(self.setting.exact)
-        return Begun(solver, attenuation, tools, self.settings | chosen, findings)
+        return Begun(solver, tolerance, attenuation, tools, self.settings | chosen, findings)
 
     def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
         return self.finish(self.start(tools, work, watch), watch)
 
     def finish(self, run: Run, watch: Watch) -> Reconstruction:
-        result = run.finish(watch, self.most, lambda steps: tuning.converged(steps, self.tolerance))
+        result = run.finish(watch, self.most, self.settles)
         return dataclasses.replace(result, image=result.image.reshape(-1, *self.geometry.size))
 
 
@@ -185,20 +189,21 @@ def make_plan(
     else:
         parts = blocks.slices(len(stack))
 
-    solver: type[Solver]
-    if settings["solver"] == "fast":
-        solver, most, tolerance = FastSolver, 150, cost.tolerance(geometry, len(prior.box))
-    else:
-        solver, most, tolerance = (
-            (AlternatingLalm, 1500, 0) if prior.coded else (SubsetLalm, 100, 0)
-        )
-    if settings["iterations"] is not None:
-        most, tolerance = settings["iterations"], 0
+    solver, most = _solver(settings["solver"], prior.coded)
+    settles = solver is FastSolver and settings["iterations"] is None
+    most = most if settings["iterations"] is None else settings["iterations"]
     bounds = settings["lower"] or 0, math.inf if settings["upper"] is None else settings["upper"]
     spacing = (geometry.spacing or geometry.pixel) / geometry.pixel
     exact = cost.exact or solver is not FastSolver
     setting = Setting(cost, prior, exact, bounds, spacing, skip_of(settings))
-    return Iterative(geometry, settings, parts, setting, solver, most, tolerance, slabs=cones)
+    return Iterative(geometry, settings, parts, setting, solver, most, settles, slabs=cones)
+
+
+def _solver(name: str, coded: bool) -> tuple[type[Solver], int]:
+    """With the most iterations that it takes, unless it is told."""
+    if name == "fast":
+        return FastSolver, 150
+    return (AlternatingLalm, 1500) if coded else (SubsetLalm, 100)
 
 
 def make_cost(tools: Toolkit, options: Given, scans: Sequence[Scan]) -> Cost:

@@ -6,7 +6,7 @@ The solver's lengths are in pixels, and the object's main material is at 1000, a
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,13 +37,18 @@ class Setting:
     skip: Skip
 
 
+class Posed(NamedTuple):
+    problem: Problem
+    start: Array
+    tolerance: float  # of the stopping rule
+    attenuation: Callable[[Array], np.ndarray]  # takes back the kept slices
+    findings: Findings  # what was put right
+
+
 def pose(
     setting: Setting, tools: Toolkit, work: Work, watch: Watch, support: np.ndarray | None = None
-) -> tuple[Problem, Array, Callable[[Array], np.ndarray], Findings]:
-    """The problem, its start, the function that takes back the kept slices, and what was put right.
-
-    One slice is a 2D unknown, and more are a 3D one. Pixels where `support` is 0 are held at 0.
-    """
+) -> Posed:
+    """One slice is a 2D unknown, and more are a 3D one. Where `support` is 0, so is the image."""
     cost, geometry, count = setting.cost, tools.geometry, len(work.block.solved)
     unit, margin = cost.scale / 1000, cost.margin
     length = unit * geometry.pixel  # one unit's line integral in one pixel
@@ -54,7 +59,9 @@ def pose(
 
     readings = read(cost, setting.skip, tools, work, length)
     integrals, weights = readings.integrals, readings.weights
-    start = _start(setting, tools, work, readings.for_start(), weights, window) / np.float32(unit)
+    plain, dimensions = readings.for_start(), len(setting.prior.box)
+    cutoff, tolerance = cost.start_and_stop(work.scans[0].geometry, plain, weights, dimensions)
+    start = _start(tools, work, plain, cutoff, window, margin) / np.float32(unit)
     inside = True if support is None else _widened(support != 0, work.block, margin)
     bounds = [np.where(inside, np.float32(bound / unit), 0) for bound in setting.bounds]
     start = np.clip(start, *bounds).reshape(operator.size)
@@ -84,7 +91,7 @@ def pose(
         return np.where(shown[output], values, np.float32(np.clip(0, *setting.bounds)))
 
     counts = {row: found.counts for row, found in zip(work.block.rows, readings.rows, strict=True)}
-    return problem, start, attenuation, Findings(counts)
+    return Posed(problem, start, tolerance, attenuation, Findings(counts))
 
 
 def _widened(mask: np.ndarray, block: Block, margin: int) -> np.ndarray:
@@ -95,16 +102,9 @@ def _widened(mask: np.ndarray, block: Block, margin: int) -> np.ndarray:
 
 
 def _start(
-    setting: Setting,
-    tools: Toolkit,
-    work: Work,
-    integrals: np.ndarray,
-    weights: np.ndarray,
-    window: Any,
+    tools: Toolkit, work: Work, integrals: np.ndarray, cutoff: float, window: Any, margin: int
 ) -> np.ndarray:
-    """A smooth FBP, wherever no starting image is given."""
-    cost, dimensions = setting.cost, len(setting.prior.box)
-    cutoff = cost.start_cutoff(work.scans[0].geometry, integrals, weights, dimensions)
+    """An FBP, wherever no starting image is given."""
     if at_once := tools.geometry.is_cone:
         start = tools.inverse(integrals, cutoff, tools.device)
     else:
@@ -112,7 +112,7 @@ def _start(
 
     def fill(index: int) -> None:
         given = work.init[index] if work.init else None
-        if not at_once and (given is None or cost.margin):
+        if not at_once and (given is None or margin):
             start[index] = tools.inverse(integrals[index], cutoff)
         if given is not None:
             start[index][window] = given

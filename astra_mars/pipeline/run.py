@@ -3,7 +3,7 @@
 import functools
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..runtime.device import Array, CardError, Device, to_host
 from ..solvers import Solver
 from .findings import SETTLED, Findings
 from .toolkit import Toolkit
+from .tuning import converged
 from .watch import Watch
 
 
@@ -22,6 +23,7 @@ class Begun(NamedTuple):
     """A solver that is set up, with the toolkit that it fitted on."""
 
     solver: Solver
+    tolerance: float
     attenuation: Callable[[Array], np.ndarray]
     tools: Toolkit
     settings: Given
@@ -47,7 +49,8 @@ class Run:
 
     def _set_up(self) -> None:
         begun = self._tools.attempt(functools.partial(self._begin, self._saved))
-        solver, self._attenuation, self._tools, self._settings, self._findings = begun
+        solver, self._tolerance, self._attenuation = begun[:3]
+        self._tools, self._settings, self._findings = begun[3:]
         solver.history, self._saved = self._history, None
         self._held.append(solver)
 
@@ -87,16 +90,14 @@ class Run:
         self._tools = self._tools.lesser(cause)
         return self.step()
 
-    def finish(
-        self, watch: Watch, most: int, converged: Callable[[Sequence[Step]], bool]
-    ) -> Reconstruction:
-        """Step until the stopping rule, the count or the watch says to stop."""
+    def finish(self, watch: Watch, most: int, settles: bool) -> Reconstruction:
+        """Step until the count or the watch says to stop, or, if it `settles`, until it has."""
         for _ in range(most):
             if watch.late():
                 return self.result("budget")
             if watch.told_to_stop(self.step(), lambda: self.image):
                 return self.result("callback")
-            if converged(self._history):
+            if settles and converged(self._history, self._tolerance):
                 return self.result("converged")
         return self.result("iterations")
 

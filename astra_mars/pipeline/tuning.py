@@ -30,11 +30,12 @@ PAPER_RECIPES = {  # for the Mayo scans, by depth
 EP_BETA = 3e5
 FLATTEN_DELTA = 10.0  # of the weak EP term beside MARS
 THRESHOLD_GROWTH = 0.1  # with the noise, as a power
+ERROR_FALL = 0.4  # the error falls as about this power of k
 END_WEIGHT = 2.0  # of a volume's first and last patches, as few others cover its end slices
 _LEAST_CERTAINTY = 0.15  # with a weaker penalty, fitting the noise would be worth the codes' price
 # By the patch's dimensions. A box of voxels tells structure from far more noise than a square does,
 # so its run may start sharp, and then has little left to do.
-_START, _TOLERANCE = {2: 0.27, 3: 1.0}, {2: 5.5e-4, 3: 2.5e-3}
+_START, _SHARPEST, _TOLERANCE = {2: 0.35, 3: 1.0}, {2: 1.0, 3: 2.0}, {2: 5e-4, 3: 2e-3}
 
 
 def undersampling(geometry: Geometry) -> float:
@@ -57,20 +58,21 @@ def threshold_levels(k: Array, geometry: Geometry) -> Array:
     return namespace(k).minimum(k, 30.0) ** (-THRESHOLD_GROWTH / undersampling(geometry))
 
 
-def start_cutoff(
+def start_and_stop(
     geometry: Geometry, integrals: np.ndarray, weights: np.ndarray, dimensions: int
-) -> float:
-    """For the FBP that starts a run: smooth enough that no noise or streak passes for an edge."""
+) -> tuple[float, float]:
+    """The cutoff of the FBP that starts a run, and the step that is small enough to end it.
+
+    No noise or streak of the start may pass for an edge. The last steps must be small beside the
+    error that noise leaves, and what few views leave undetermined fills in slowly.
+    """
     through = np.maximum(integrals, 0) * (weights > 0) + 1e-30
     typical = np.exp(np.average(np.log(weights + 1e-30), weights=through))
     width = geometry.pitch / geometry.magnification / geometry.pixel
     k = math.sqrt(geometry.views * typical / width) / CERTAINTY
-    return width * float(np.clip(_START[dimensions] * k**0.4, 0.02, 1 / undersampling(geometry)))
-
-
-def tolerance(geometry: Geometry, dimensions: int) -> float:
-    """The step that counts as small. What few views leave undetermined fills in slowly."""
-    return _TOLERANCE[dimensions] / undersampling(geometry) ** 0.6
+    clarity, sparse = float(np.clip(k**ERROR_FALL, 0.075, 4)), undersampling(geometry)
+    cutoff = min(_START[dimensions] * clarity, _SHARPEST[dimensions] / sparse)
+    return width * cutoff, _TOLERANCE[dimensions] / max(clarity, 0.6) / sparse**0.6
 
 
 def converged(history: Sequence[Step], tolerance: float) -> bool:

@@ -27,7 +27,6 @@ from .slopes import Slopes, slopes
 _SETTLING, _PUSHED = (20, 45), 14  # iterations before the force acts, and under it
 _FORCE = 5e3  # over k^2: about a tenth of the data's curvature for fine detail
 _FLOOR = 15.0  # an error that is as good as none
-_EVEN = 0.4  # the error falls as about this power of k, and every dose should count alike
 _RATES = {
     "turn": 1e-3, "threshold": 1.5e-2, "tail": 3e-2,
     "level": 1e-2, "ramp": 1.5e-2, "beta": 1e-2, "edges": 2e-2,
@@ -131,7 +130,8 @@ def error_gradient(model: Model, scan: LocalScan, settling: int) -> tuple[float,
         found = slopes(model.transforms, recipe, patches, deeper, weights.ravel()[live], level)
         found["level"], found["beta"] = found["threshold"].sum(1), found["beta"].sum(keepdims=True)
         ends.append(found | {"edges": np.array([end.parts[1].update(end.image)[0]])})
-    scale = 2 * size * scan.scored.sum() * math.sqrt(square + _FLOOR**2) * k**-_EVEN
+    scale = 2 * size * scan.scored.sum() * math.sqrt(square + _FLOOR**2)
+    scale *= k**-tuning.ERROR_FALL  # so that every dose counts alike
     return math.sqrt(square), {name: (ends[0][name] - ends[1][name]) / scale for name in ends[0]}
 
 
