@@ -10,7 +10,7 @@ def filled(sinogram: np.ndarray, known: np.ndarray, angles: np.ndarray | None = 
 
     Without `angles`, the views are taken to be in order.
     """
-    result, whole = np.where(known, sinogram, 0).astype(np.float32), known.any(1)
+    result, whole = np.where(known, sinogram, 0).astype(np.float32), np.asarray(known.any(1))
     channels = np.arange(sinogram.shape[1])
     for view in np.flatnonzero(whole & ~known.all(1)):
         result[view] = np.interp(channels, channels[known[view]], result[view, known[view]])
