@@ -227,6 +227,8 @@ def test_bare_frames_with_flags(tmp_path):
     )
     whole = am.load_scan(tmp_path / "a.tif", angles="0:360", offset=0, **FLAGS).geometry
     assert (whole.slices, whole.size, whole.pixel, whole.spacing) == (36, (47, 47), 1, 1)
+    high = am.load_scan(tmp_path / "a.tif", angles="0:360", offset=0, row_offset=25, **FLAGS)
+    assert (high.geometry.slices, high.geometry.elevation) == (36, 25)
     with pytest.raises(am.InputError, match="only a cone beam"):
         am.load_scan(tmp_path / "a.tif", angles=STEPS, size=(3, 4, 5))
     with pytest.warns(am.MarsWarning, match="0.3deg"):

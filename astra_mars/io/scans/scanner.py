@@ -81,7 +81,12 @@ def _upright(known: Mapping[str, Any], values: Mapping[str, Any], rows: int) -> 
     if known["beam"] == "cone":
         if values.get("rows", rows) != rows:
             raise InputError(f"rows: expected {values['rows']}, got readings with {rows}")
-        return upright | {"rows": rows, "row_pitch": known.get("row_pitch") or height}
+        upright |= {"rows": rows, "row_pitch": known.get("row_pitch") or height}
+        if not {"slices", "elevation"} & {*known, *upright}:  # the slices are those that rows see
+            near, far = (checks.number(name, known[name], positive=True) for name in _DISTANCES)
+            middle = known.get("row_offset", 0) * (upright["row_pitch"] or known["pitch"])
+            upright["elevation"] = middle * near / far
+        return upright
     if known["beam"] == "parallel" and not known.get("spacing"):
         upright["spacing"] = known.get("row_pitch") or height
     return upright | {"roll": 0.0}
