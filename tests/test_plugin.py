@@ -1,5 +1,6 @@
 import _thread
 import gc
+import signal
 
 import astra
 import numpy as np
@@ -286,8 +287,11 @@ def test_an_error_that_is_not_ascii_gets_through(script, monkeypatch):
         script.run()
 
 
-def test_ctrl_c_stays_a_keyboard_interrupt_and_keeps_the_work(script, monkeypatch):
+def test_ctrl_c_stays_a_keyboard_interrupt_and_keeps_the_work(script, monkeypatch, request):
     whole, step = script.run(runs=[5]), Run.step
+    # A shell starts a job in the background with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def interrupted(run):
         if len(run.history) == 3:

@@ -128,6 +128,12 @@ def test_names_that_hold_angles_pair_each_frame_with_its_own(tmp_path, name, deg
         )
 
 
+def test_a_folder_whose_scan_is_one_file_names_it(tmp_path):
+    (tmp_path / "k11.nxs").touch()
+    with pytest.raises(am.InputError, match=r"such as .*k11\.nxs, name that"):
+        open_scan(tmp_path)
+
+
 def test_a_counter_is_not_taken_for_an_angle(tmp_path):
     degrees = np.r_[0:VIEWS:2, 1:VIEWS:2]
     write(tmp_path, "view_{i}.tif", FRAMES)

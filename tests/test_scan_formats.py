@@ -206,6 +206,22 @@ def test_a_bad_slice_fails_alone(tmp_path, fault, bad):
             np.testing.assert_array_equal(stack[index].counts, STACK[index])
 
 
+@pytest.mark.parametrize("form", ["scan.tif", "scan.h5"])
+def test_compressed_frames_are_not_decoded_again_for_every_few_rows(tmp_path, monkeypatch, form):
+    frames, path, decoded = np.tile(PROJECTIONS, (1, 8, 1)), tmp_path / form, []
+    if form == "scan.tif":
+        tifffile.imwrite(path, frames, compression="zlib")
+    else:
+        with h5py.File(path, "w") as file:
+            file.create_dataset("a", data=frames, chunks=(1, 40, 48), compression=1)
+    monkeypatch.setattr("astra_mars.io.scans.slices._BLOCK_BYTES", 1)
+    with open_scan(path, angles=DEGREES, layout="projections") as stack:
+        part = Lazy.part
+        monkeypatch.setattr(Lazy, "part", lambda *given: decoded.append(1) or part(*given))
+        np.testing.assert_array_equal([row.counts for row in stack], frames.swapaxes(0, 1))
+    assert len(decoded) == 1
+
+
 def test_every_file_that_is_read_is_listed(tmp_path):
     np.save(tmp_path / "a.npy", STACK)
     np.savetxt(tmp_path / "angles.txt", DEGREES)

@@ -56,7 +56,8 @@ def open_frames(files: Sequence[Path]) -> Lazy:
                     parsed[file] = image
         return values
 
-    return Lazy(str(files[0].parent), (len(files), *model.shape), model.dtype, fetch)
+    shape = len(files), *model.shape
+    return Lazy(str(files[0].parent), shape, model.dtype, fetch, packed=model.packed)
 
 
 def _first_whole(files: Sequence[Path], closing: contextlib.ExitStack) -> Lazy:

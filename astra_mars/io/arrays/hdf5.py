@@ -42,7 +42,9 @@ def lazy(dataset: Any) -> Lazy:
         _load_filters(name, dataset)
         return dataset[box]
 
-    return Lazy(name, dataset.shape, dataset.dtype, fetch)
+    tall = dataset.ndim == 3 and dataset.chunks and 4 * dataset.chunks[1] > dataset.shape[1]
+    packed = bool(tall and dataset.id.get_create_plist().get_nfilters())
+    return Lazy(name, dataset.shape, dataset.dtype, fetch, packed=packed)
 
 
 def sources(dataset: Any) -> list[Path]:

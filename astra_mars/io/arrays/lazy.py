@@ -43,6 +43,7 @@ class Lazy:
 
     Attributes:
         plain: the values lie in the file as they are, and reading them needs nothing kept open.
+        packed: much of each frame is decoded, however little of it is wanted.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Lazy:
     dtype: np.dtype
     fetch: Callable[[Box], np.ndarray]
     plain: bool = False
+    packed: bool = False
 
     @classmethod
     def of(cls, name: str, value: Any) -> "Lazy":

@@ -43,7 +43,8 @@ def open_tiff(path: Path, closing: contextlib.ExitStack) -> Lazy:
                 frame[:] = _page(path, page).fetch(box[1:])
         return values
 
-    return Lazy(str(path), (count, *first.shape), np.dtype(first.dtype), fetch)
+    shape = count, *first.shape
+    return Lazy(str(path), shape, np.dtype(first.dtype), fetch, packed=not first.is_final)
 
 
 def _single(path: Path, tiff: Any) -> Lazy:
@@ -71,7 +72,7 @@ def _page(path: Path, page: Any) -> Lazy:
                 f"{path}: its compression needs another package: pip install imagecodecs"
             ) from None
 
-    return Lazy(str(path), page.shape, page.dtype, fetch)
+    return Lazy(str(path), page.shape, page.dtype, fetch, packed=True)
 
 
 def _check_end(path: Path, tiff: Any) -> None:

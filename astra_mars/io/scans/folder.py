@@ -20,6 +20,7 @@ _RESULTS = (
     r"recs?|recon(s|structed|structions?)?|results?|output|previews?|thumb(s|nails?)?"
     r"|checkpoint|zarr"
 )
+_WHOLE = (".nxs", ".nx", ".h5", ".hdf5", ".hdf", ".mrc", ".npz", ".mat")  # a scan in one file
 _ANGLE_FILE = re.compile(r".*(angle|theta).*\.(txt|csv|tsv|dat)|.*\.(raw)?tlt", re.IGNORECASE)
 
 
@@ -29,6 +30,12 @@ def read(source: Source) -> Recording | None:
     path, taken = source.path, {other.resolve() for other in source.others}
     visible = [file for file in _walk(path, taken, 2) if file.resolve() not in taken]
     series = group(path, [file for file in visible if file.suffix.lower() in FRAME_SUFFIXES])
+    if not series and (whole := [f for f in visible if f.suffix.lower() in _WHOLE]):
+        nearest = min(whole, key=lambda file: len(file.parts))
+        raise InputError(
+            f"{path}: expected TIFF or .npy files in the folder, got none; if the scan is one "
+            f"file, such as {nearest}, name that"
+        )
     scan = choose(path, series, source.key)
     numbering = names.Numbering(scan[0].files) if len(scan) == 1 else None
     files = numbering.files if numbering else sorted(files_of(scan), key=natural_key)

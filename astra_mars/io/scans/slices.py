@@ -18,6 +18,7 @@ from .layout import AXES, Order, three_axes
 from .options import ARRAYS
 
 _BLOCK_BYTES, _BLOCK_SLICES = 2**22, 8  # a block holds whichever is more
+_PACKED_BYTES = 2**28  # as each block of compressed frames costs as much as reading them all
 _ALIASES = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}
 
 
@@ -50,7 +51,8 @@ class Slices:
         )
         # A slice of a stack of projections touches every frame, so several are read at a time.
         size = math.prod(self.shape[1:]) * data.dtype.itemsize
-        self._block = 1 if order[0] == 0 else max(_BLOCK_SLICES, _BLOCK_BYTES // size)
+        room = _PACKED_BYTES if data.packed else _BLOCK_BYTES
+        self._block = 1 if order[0] == 0 else max(_BLOCK_SLICES, room // size)
         self._held: tuple[range, dict[str, np.ndarray]] = range(0), {}
 
     def read(self, index: int, *, ahead: bool = False) -> RawSlice:
