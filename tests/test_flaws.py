@@ -8,6 +8,7 @@ from phantoms import disc_image
 
 import astra_mars as am
 from astra_mars import plots
+from astra_mars.preprocess.screening import screen
 
 pytestmark = pytest.mark.filterwarnings("error::astra_mars.MarsWarning")
 QUICK = {"method": "ep", "iterations": 30}
@@ -47,6 +48,12 @@ def test_a_flaw_is_put_right_and_said_once(clean, flaw, name, count):
     assert len(said) == 1
     assert result.corrections[name] == count or (count is None and result.corrections[name] > 2)
     assert error(result) < 1.25 * clean
+
+
+@pytest.mark.parametrize("flaw", [flaws.dim_beam, flaws.bright_beam, flaws.fading_beam])
+def test_the_level_is_put_right_in_a_row_of_air(flaw):
+    scan = flaws.flawed(flaw, GEOMETRY, [(0, 0, 1, 0)])
+    assert abs(screen(scan).scan.line_integrals().mean()) < 0.003
 
 
 def test_corrections_can_be_skipped_and_settings_passed_back(clean):

@@ -16,7 +16,7 @@ from .costs import Cost
 from .toolkit import Toolkit
 
 # The penalty weighs more than a true prior would. The gains' must too, or they eat round objects.
-_FIRM = 3.0
+_FIRM = {2: 4.0, 3: 6.0}  # by the unknown's dimensions
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,11 @@ class Readings:
         views, channels = self.integrals.shape[1:]
         found: dict[str, tuple[list[Any], tuple[int, int], float]] = {
             "saturated": ([row.saturated for row in self.rows], (views, channels), 1.0),
-            "stripes": ([row.stripes for row in self.rows], (1, channels), length * _FIRM),
+            "stripes": (
+                [row.stripes for row in self.rows],
+                (1, channels),
+                length * _FIRM[weights.ndim],
+            ),
             "flicker": ([row.flicker or None for row in self.rows], (1, 1), length),
         }
         arrays = {}

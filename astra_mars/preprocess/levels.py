@@ -6,11 +6,12 @@ Air at the ends of the detector shows the level. With no air, only the fit can.
 import numpy as np
 from scipy import ndimage
 
-from .air import median
+from .air import median, outline, shows_object
 
 _MAD = 0.6745  # the median size of a standard normal
 _LEAST = 0.002  # of the object's line integrals; a smaller level does no harm
 _LARGEST = 1.5  # a beam dimmer than this is matter, or a closed shutter
+_EMPTY = 0.7  # the same for a row that shows nothing at all
 
 
 def air_levels(sinogram: np.ndarray) -> np.ndarray | None:
@@ -23,7 +24,11 @@ def air_levels(sinogram: np.ndarray) -> np.ndarray | None:
         return None
     width = max(2, len(live) // 64)
     low, high = _extremes(sinogram[:: max(1, len(sinogram) // 64), live], width)
-    sides = [_side(sinogram[:, end[: 2 * width]], high - low) for end in (live, live[::-1])]
+    # A row above the object is air throughout, and has only its level to judge flatness by.
+    level = median(small := outline(sinogram), 1)
+    empty = low < _EMPTY and not shows_object(small - level[:, None])
+    contrast = max(high - low, empty * float(np.quantile(np.abs(level), 0.9)))
+    sides = [_side(sinogram[:, end[: 2 * width]], contrast) for end in (live, live[::-1])]
     least, noise = _LEAST * (high - low), max(noise for _, noise in sides)
     # Air is the brightest that there is, but for what the flat is off by across the detector.
     lowest = low + 4 * noise * 2**0.5 + 0.03 * (high - low)

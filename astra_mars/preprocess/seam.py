@@ -12,7 +12,6 @@ from .gaps import filled
 
 _ENDS = 4  # views on each side of the seam of a half turn
 _VIEWS = 256  # of a full turn, that are compared with their opposites
-_SIGMAS = 5.0
 
 
 def repeats_first(sinogram: np.ndarray, geometry: Geometry) -> bool:
@@ -25,11 +24,11 @@ def repeats_first(sinogram: np.ndarray, geometry: Geometry) -> bool:
     here = here[(2 * axis - here >= 0) & (2 * axis - here <= here[-1])]
     if coverage(geometry.angles) > 1.5 * np.pi:
         share, doubt = _full_turn(views, geometry, here, axis)
-    elif known[np.r_[-_ENDS:_ENDS]].mean(1).min() > 0.5:
-        share, doubt = _half_turn(views, here, axis)
-    else:
+        return abs(share - 1) < 0.4 and share > 5 * doubt
+    if known[np.r_[-_ENDS:_ENDS]].mean(1).min() <= 0.5:
         return False
-    return bool(abs(share - 1) < 0.4 and share > _SIGMAS * doubt)
+    share, doubt = _half_turn(views, here, axis)  # few views, and a generous doubt
+    return 0.6 < share < 1.7 and share > 3 * doubt
 
 
 def _full_turn(
