@@ -56,6 +56,20 @@ def test_the_level_is_put_right_in_a_row_of_air(flaw):
     assert abs(screen(scan).scan.line_integrals().mean()) < 0.003
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_matter_at_the_ends_of_the_detector_is_no_level(seed):
+    wide = [(-14, 0, 30, 0.03), (14, 0, 30, 0.03), (0, 0, 36, 0.01)]
+    geometry = flaws.bench(degrees=360, channels=200, pitch=0.33, offset=9)
+    assert screen(flaws.flawed(flaws.clean, geometry, wide, seed, beam=500)).counts == {}
+
+
+def test_a_flicker_is_followed_through_the_views_that_show_no_air():
+    long = [(-16, 0, 19, 0.03), (16, 0, 19, 0.03)]
+    scan = flaws.flawed(flaws.flickering_beam, flaws.bench(), long)
+    true = flaws.flawed(flaws.clean, scan.geometry, long).line_integrals()
+    assert np.std((screen(scan).scan.line_integrals() - true).mean(1)) < 0.01
+
+
 def test_corrections_can_be_skipped_and_settings_passed_back(clean):
     scan = flaws.flawed(flaws.bright_beam, GEOMETRY, BODY)
     result = am.reconstruct(scan, skip="levels,outliers", method="ep", iterations=15)

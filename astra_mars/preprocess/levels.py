@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from .air import median, outline, shows_object
+from .gaps import filled
 
 _MAD = 0.6745  # the median size of a standard normal
 _LEAST = 0.002  # of the object's line integrals; a smaller level does no harm
@@ -47,12 +48,23 @@ def air_levels(sinogram: np.ndarray) -> np.ndarray | None:
     known = np.isfinite(change)
     if known.mean() < 0.5:
         return None
+    # Matter that passes the ends looks like a level there, but adds nothing to the view's mean.
+    means = _means(sinogram)
     size = median(np.abs(change)) / _MAD
-    if size > (1.5 if len(ends) == 2 else 3) * noise + np.nan_to_num(median(gap)) + least:
-        change = np.interp(np.arange(len(change)), np.flatnonzero(known), change[known])
+    varies = size > (1.5 if len(ends) == 2 else 3) * noise + np.nan_to_num(median(gap)) + least
+    if varies or np.mean(change < -4 * noise - least) > 0.1:
+        # Where no air shows, go by the steadier of the two: the level, or the object's own mean.
+        own = means - change
+        if _spread(np.diff(own[known])) < _spread(np.diff(change[known])) / 2:
+            change = means - _bridged(own, known)
+        change = _bridged(change, np.isfinite(change))
+        agreed = len(ends) == 2 and np.mean(np.ptp(changes, axis=0) < 5 * noise + least) > 0.9
+        if not (agreed or _spread(means - change) < _spread(means)):
+            return None
     else:  # a single view needs the word of every end
         plain = (np.abs(changes) > 6 * noise + 5 * least).all(0)
-        change = np.where(plain, change, 0)
+        excess = means - _bridged(means, ~plain & np.isfinite(means))
+        change = np.where(plain & (excess * change > change**2 / 2), change, 0)
     # One end's level is off by its channels' gains, which no number of views averages out.
     bends = median(np.diff(sinogram[:: max(1, len(sinogram) // 64), live], 2), 0)
     gains = float(median(np.abs(bends))) / _MAD / np.sqrt(6 * 2 * width * len(ends))
@@ -73,6 +85,21 @@ def flicker(sinogram: np.ndarray) -> float:
     shared, apart = (float(median(np.abs(v))) / _MAD for v in (common, np.ptp(bends, axis=0) / 2))
     low, high = _extremes(sample, 2)
     return shared if shared > 1.5 * apart + _LEAST * max(high - low, abs(high)) else 0.0
+
+
+def _means(sinogram: np.ndarray) -> np.ndarray:
+    known = np.isfinite(sinogram)
+    means = (sinogram if known.all() else filled(sinogram, known)).mean(1)
+    return np.where(known.any(1), means, np.nan)
+
+
+def _bridged(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return np.interp(np.arange(len(values)), np.flatnonzero(known), values[known])
+
+
+def _spread(values: np.ndarray) -> float:
+    """The mean distance from the median, which a few bad views cannot drown."""
+    return float(np.nanmean(np.abs(values - median(values))))
 
 
 def _extremes(sinogram: np.ndarray, width: int) -> tuple[float, float]:
