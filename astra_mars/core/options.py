@@ -197,6 +197,7 @@ def spelled_out(function: F) -> F:
     others = [p for p in signature.parameters.values() if p.annotation is Any and p not in own]
     function.__signature__ = signature.replace(parameters=own + added + others)  # type: ignore[attr-defined]
     lines = "\n".join(f"{name}: {DECLARED[name].help}." for name in names)
-    text = "Options, each automatic or at its default if None:\n" + textwrap.indent(lines, " " * 4)
+    text = "Each option is automatic, or at its default, if it is None.\n\nKeyword Args:\n"
+    text += textwrap.indent(lines, " " * 4)
     function.__doc__ = f"{inspect.getdoc(function) or ''}\n\n{text}".lstrip()
     return function
