@@ -46,12 +46,18 @@ def sharpening(cells: int, variance: float) -> Any:
     if variance <= 0 or (lag := math.ceil(2 * math.sqrt(variance))) >= cells:
         return scipy.sparse.eye_array(cells)
     side = variance / 2 / lag**2
-    taps = [-side, 1 + 2 * side, -side]
-    return scipy.sparse.diags_array(taps, offsets=[-lag, 0, lag], shape=(cells, cells))
+    return _mirrored(cells, np.array([-lag, 0, lag]), np.array([-side, 1 + 2 * side, -side]))
 
 
 def box(cells: int, width: float) -> Any:
     """The mean over `width` cells round each, of readings that are constant across a cell."""
     lags = np.arange(-(most := min(math.ceil(width / 2 - 0.501), cells - 1)), most + 1)
     taps = np.minimum(width / 2 + 0.5 - np.abs(lags), 1)
-    return scipy.sparse.diags_array(taps / taps.sum(), offsets=lags, shape=(cells, cells))
+    return _mirrored(cells, lags, taps / taps.sum())
+
+
+def _mirrored(cells: int, lags: np.ndarray, taps: np.ndarray) -> Any:
+    """A convolution with mirrored ends, as the detector may end inside the object."""
+    rows, reach = np.arange(cells).repeat(len(lags)), lags.max()
+    columns = np.pad(np.arange(cells), reach, "symmetric")[rows + reach + np.tile(lags, cells)]
+    return scipy.sparse.csr_array((np.tile(taps, cells), (rows, columns)), (cells, cells))

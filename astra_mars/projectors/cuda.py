@@ -15,6 +15,7 @@ from typing import Any
 
 import astra
 import numpy as np
+import scipy.sparse
 from astra.log import AstraError
 
 from ..core.cone import NEAREST
@@ -41,13 +42,14 @@ class CudaOperator:
         self.size, self.shape = g.size, (len(self._views), g.channels)
         cell = g.pitch / g.magnification / g.pixel / rays.rays / math.sqrt(g.aspect)
         after, before = filters(rays.cells, 1 / cell)
+        self._cells = before.shape[0]
         self._bin = Banded(g.pixel * rays.binning @ after)
         self._spread = Banded(g.pixel * before @ rays.binning.T)
         self._stretch = gains(None if rays.stretch is None else rays.stretch[self._views])
         self._clear = gains(clear_of_source(g))
         config = {
             "type": "cuda",
-            "ProjectionGeometry": rays.projection_geometry(self._views),
+            "ProjectionGeometry": rays.projection_geometry(self._views) | {"DetectorCount": self._cells},
             "VolumeGeometry": rays.volume_geometry(),
             "options": {"GPUindex": device.gpu},
         }
@@ -55,7 +57,7 @@ class CudaOperator:
         weakref.finalize(self, astra.projector.delete, self._projector)
 
     def forward(self, image: Array) -> Array:
-        cells = self.shape[0], self._rays.cells
+        cells = self.shape[0], self._cells
         with self._device.use():
             fine = self._run(astra.projector.direct_FP, self._clear(image), cells)
             return self._stretch(self._bin(fine))
@@ -77,9 +79,12 @@ def filters(cells: int, fineness: float) -> tuple[Any, Any]:
     """The matrices that go after the forward projector and before the back projector.
 
     `fineness` is in cells a pixel. A ray lacks its cell's own blur, which offsets some excess.
+    ASTRA's detector has spare cells at each end, for the blur to spill into.
     """
-    sharp = sharpening(cells, _EXCESS * fineness**2 - 1 / 12)
-    return sharp, tent(cells, _SHADOW * fineness) @ sharp
+    spare = math.ceil(_SHADOW * fineness - 1e-6) - 1
+    crop = scipy.sparse.eye_array(cells, cells + 2 * spare, k=spare)
+    after = sharpening(cells, _EXCESS * fineness**2 - 1 / 12) @ crop
+    return after, tent(cells + 2 * spare, _SHADOW * fineness) @ after.T
 
 
 def project(

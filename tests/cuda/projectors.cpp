@@ -18,13 +18,14 @@ struct Scan { long beam, samples, rows, views, channels, slices, down, across; }
 enum { PARALLEL, FAN, CONE };
 
 // A texture: linear between cells with weights of 8 bits, and zero outside. It counts from its middle.
-static inline float texture(const float* cells, double a, double b, long na, long nb, long da, long db) {
-    a += (na + 1) / 2.0, b += (nb + 1) / 2.0;
-    if (!(a > 0 && a < na + 1 && b > 0 && b < nb + 1)) return 0;
-    const long p = a * 256 + 0.5, q = b * 256 + 0.5, i = p / 256 - 1, j = q / 256 - 1;
-    const float s = p % 256 / 256.f, t = q % 256 / 256.f;
-    auto at = [&](long i, long j) { return i < 0 || i >= na || j < 0 || j >= nb ? 0 : cells[i * da + j * db]; };
-    return (1 - s) * ((1 - t) * at(i, j) + t * at(i, j + 1)) + s * ((1 - t) * at(i + 1, j) + t * at(i + 1, j + 1));
+static inline __attribute__((always_inline)) float texture(
+    const float* cells, float a, float b, int na, int nb, long da, long db) {
+    a = a * 256 + ((na + 1) * 128 + 0.5f), b = b * 256 + ((nb + 1) * 128 + 0.5f);
+    if (!(a > 0 && a < (na + 1) * 256 && b > 0 && b < (nb + 1) * 256)) return 0;
+    const int p = a, q = b, i = (p >> 8) - 1, j = (q >> 8) - 1;
+    const float s = (p & 255) / 256.f, t = (q & 255) / 256.f;
+    auto row = [&](const float* at) { return (i < 0 ? 0 : (1 - s) * at[i * da]) + (i + 1 < na ? s * at[(i + 1) * da] : 0); };
+    return (j < 0 ? 0 : (1 - t) * row(cells + j * db)) + (j + 1 < nb ? t * row(cells + (j + 1) * db) : 0);
 }
 
 // Ray-driven: each ray meets every plane of voxels across its main axis, even behind the source.
@@ -41,9 +42,10 @@ extern "C" void forward(const Scan& g, const View* views, const V& voxel, const 
             const int main = step.x * step.x > step.y * step.y ? 0 : 1, other = 1 - main;
             step = step * (1 / step[main]);
             V at = cell - step * (cell[main] + (n[main] - 1) / 2.0);
-            double along = 0;
-            for (long k = 0; k < n[main]; k++, at = at + step)
-                along += texture(volume + k * d[main], at[other], at.z, n[other], n[2], d[other], d[2]);
+            const float a = at[other], da = step[other], b = at.z, db = step.z;
+            float along = 0;
+            for (int k = 0; k < n[main]; k++)
+                along += texture(volume + k * d[main], a + k * da, b + k * db, n[other], n[2], d[other], d[2]);
             sum += along * step.times(voxel).length();
         }
         out[i] = sum / rays;
@@ -59,15 +61,23 @@ extern "C" void back(const Scan& g, const View* views, const V& voxel, const flo
         const V to_u = w.v.cross(normal) * (1 / normal.dot(normal)), to_v = normal.cross(w.u) * (1 / normal.dot(normal));
         const double density = voxel.x * voxel.y * voxel.z / w.u.times(voxel).cross(w.v.times(voxel)).length();
         const double slant = g.beam == PARALLEL ? w.source.length() * normal.length() / normal.dot(w.source) : 1;
+        // A voxel at p meets the panel at (u.p + u0, v.p + v0) / (depth.p + depth0).
+        const bool parallel = g.beam == PARALLEL;
+        const V depth = parallel ? V{} : normal * (1 / normal.dot(back)), origin = parallel ? w.middle : w.source;
+        auto onto = [&](V to) {
+            return parallel ? to - normal * (to.dot(w.source) / normal.dot(w.source)) : to - depth * to.dot(back);
+        };
+        const V u = onto(to_u), v = onto(to_v);
+        const float du = u.x, dv = v.x, dd = depth.x, gain = density * __builtin_fabs(slant);
         float* pixel = out;
-        for (long z = 0; z < g.slices; z++) for (long y = 0; y < g.down; y++) for (long x = 0; x < g.across; x++) {
-            const V p = {x - (g.across - 1) / 2.0, y - (g.down - 1) / 2.0, z - (g.slices - 1) / 2.0};
-            const V ray = g.beam == PARALLEL ? w.source : p - w.source;
-            const double zoom = normal.dot(back) / normal.dot(ray);
-            const V hit = p - w.middle + ray * (normal.dot(w.middle - p) / normal.dot(ray));
-            const double gain = g.beam == PARALLEL ? __builtin_fabs(slant) : g.beam == FAN ? zoom : zoom * zoom;
-            *pixel++ += density * gain * texture(readings + view * g.channels, hit.dot(to_u), hit.dot(to_v),
-                                                 g.channels, g.rows, 1, g.views * g.channels);
+        for (long z = 0; z < g.slices; z++) for (long y = 0; y < g.down; y++) {
+            const V p = V{-(g.across - 1) / 2.0, y - (g.down - 1) / 2.0, z - (g.slices - 1) / 2.0} - origin;
+            const float u0 = u.dot(p), v0 = v.dot(p), d0 = parallel + depth.dot(p);
+            for (int x = 0; x < g.across; x++) {
+                const float zoom = 1 / (d0 + x * dd);
+                *pixel++ += gain * (g.beam == CONE ? zoom * zoom : zoom) * texture(readings + view * g.channels,
+                    (u0 + x * du) * zoom, (v0 + x * dv) * zoom, g.channels, g.rows, 1, g.views * g.channels);
+            }
         }
     }
 }

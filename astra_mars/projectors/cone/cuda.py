@@ -26,7 +26,10 @@ class CudaConeOperator:
     def __init__(self, geometry: Geometry, device: Device) -> None:
         g, self._geometry, self._device = geometry, geometry, device
         self.size, self.shape = (g.slices, *g.size), (g.rows, *g.shape)
+        up, across = map(filters, (g.rows, g.channels), _cells_a_voxel(g))
+        self._traced = up[1].shape[0], g.views, across[1].shape[0]
         rays, grid = _dicts(g)
+        rays |= {"DetectorRowCount": self._traced[0], "DetectorColCount": self._traced[2]}
         samples = min(max(math.ceil(1 / min(_cells_a_voxel(g)) - 0.25), 1), 8)  # skip no voxel
         config = {"type": "cuda3d", "ProjectionGeometry": rays, "VolumeGeometry": grid}
         config["options"] = {"DetectorSuperSampling": samples, "GPUindex": device.gpu}
@@ -35,13 +38,12 @@ class CudaConeOperator:
         # The back projector weighs by the depth alone, and the transpose by each ray's slant too.
         self._slants = gains(g.pixel / cone.cosines(g)[:, None])
         self._clear = gains(clear_of_source(g.plane()))
-        up, across = map(filters, (g.rows, g.channels), _cells_a_voxel(g))
         self._after = Banded(up[0], 0), Banded(g.pixel * across[0])
         self._before = Banded(up[1], 0), Banded(across[1])
 
     def forward(self, image: Array) -> Array:
         with self._device.use():
-            readings = self._run(astra.projector3d.direct_FP, self._clear(image), self.shape)
+            readings = self._run(astra.projector3d.direct_FP, self._clear(image), self._traced)
             return self._after[1](self._after[0](readings))
 
     def adjoint(self, sinogram: Array) -> Array:
