@@ -15,6 +15,7 @@ from ..errors import InputError, MarsWarning
 from ..projectors import make_operator
 from ..projectors.choice import BACKENDS, SetUp, choose
 from ..projectors.cone.fdk import FDK
+from ..projectors.cuda import wake
 from ..projectors.fbp import FBP
 from ..projectors.inverse import RoughInverse
 from ..projectors.protocol import MatrixOperator
@@ -121,6 +122,8 @@ class Toolkit:
     def attempt(self, job: Callable[["Toolkit"], T]) -> T:
         """`job(self)`, or if the card fails it, the same with less on the card."""
         try:
+            if self.device.gpu is not None:
+                wake(self.device)
             return job(self)
         except CardError as error:  # the job's arrays live as long as this does
             cause = str(error)

@@ -24,7 +24,8 @@ from ..runtime.device import Array, CardError, Device, namespace, on_card
 from ..runtime.fusion import fused
 from ..runtime.launch import Table
 from .banded import Banded, sharpening, tent
-from .rays import Rays
+from .rays import Rays, owned
+from .split import Split, cells_a_pixel
 
 _SHADOW = 0.9  # pixels from a shadow's peak to its foot: the mean of max(|cos|, |sin|) over views
 _EXCESS = 0.075  # square pixels of blur; less this, it passes fine waves as a square pixel does
@@ -40,16 +41,19 @@ class CudaOperator:
         g, self._rays, self._device = rays.geometry, rays, device
         self._views = np.arange(g.views) if views is None else views
         self.size, self.shape = g.size, (len(self._views), g.channels)
-        cell = g.pitch / g.magnification / g.pixel / rays.rays / math.sqrt(g.aspect)
-        after, before = filters(rays.cells, 1 / cell)
+        self._split = Split(g)
+        g = self._split.geometry
+        rays = Rays(g, rays.kernel, rays.rays)
+        after, before = filters(rays.cells, rays.rays * cells_a_pixel(g)[1])
         self._cells = before.shape[0]
         self._bin = Banded(g.pixel * rays.binning @ after)
         self._spread = Banded(g.pixel * before @ rays.binning.T)
         self._stretch = gains(None if rays.stretch is None else rays.stretch[self._views])
-        self._clear = gains(clear_of_source(g))
+        self._clear = gains(clear_of_source(self._rays.geometry))
+        traced = rays.projection_geometry(self._views) | {"DetectorCount": self._cells}
         config = {
             "type": "cuda",
-            "ProjectionGeometry": rays.projection_geometry(self._views) | {"DetectorCount": self._cells},
+            "ProjectionGeometry": traced,
             "VolumeGeometry": rays.volume_geometry(),
             "options": {"GPUindex": device.gpu},
         }
@@ -59,13 +63,14 @@ class CudaOperator:
     def forward(self, image: Array) -> Array:
         cells = self.shape[0], self._cells
         with self._device.use():
-            fine = self._run(astra.projector.direct_FP, self._clear(image), cells)
+            fine = self._run(astra.projector.direct_FP, self._split(self._clear(image)), cells)
             return self._stretch(self._bin(fine))
 
     def adjoint(self, sinogram: Array) -> Array:
         with self._device.use():
             fine = self._spread(self._stretch(sinogram))
-            return self._clear(self._run(astra.projector.direct_BP, fine, self.size))
+            parts = self._run(astra.projector.direct_BP, fine, self._split.geometry.size)
+            return self._clear(self._split.join(parts))
 
     def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "CudaOperator"]]:
         parts = [np.arange(i, self.shape[0], count) for i in range(min(count, self.shape[0]))]
@@ -97,7 +102,7 @@ def project(
     xp, extra = namespace(source), source.shape[: -len(shape)]
     if on_card(source):
         source = device.cupy.ascontiguousarray(source)
-        out = xp.full(extra + shape, math.nan, dtype=xp.float32)  # to look would be to wait
+        out = xp.empty(extra + shape, dtype=xp.float32)
     else:
         source = np.require(source, np.float32, ["C", "W"])
         out = np.zeros(extra + shape, np.float32)
@@ -116,6 +121,17 @@ def project(
             if cause := failure(*pair):
                 raise CardError(f"ASTRA's CUDA projector failed on {device.name}: {cause}")
     return out
+
+
+def wake(device: Device) -> None:
+    """See that the card answers, and make it this thread's, which is where ASTRA's 3D calls run.
+
+    This 2D call on the host shows any failure. A 3D one would end the process.
+    """
+    rays, grid = astra.create_proj_geom("parallel", 1, 1, [0]), astra.create_vol_geom(1, 1)
+    tiny = astra.create_projector("cuda", rays, grid, options={"GPUindex": device.gpu})
+    with owned(astra.projector, tiny), device.use():
+        project(astra.projector.direct_FP, tiny, np.ones((1, 1)), (1, 1), device)
 
 
 def _last_error() -> str:

@@ -16,8 +16,9 @@ from ...core import cone, orbit
 from ...core.geometry import Geometry
 from ...runtime.device import Array, Device, on_card
 from ..banded import Banded, box
-from ..cuda import clear_of_source, filters, gains, project
+from ..cuda import clear_of_source, filters, gains, project, wake
 from ..rays import owned
+from ..split import Split, cells_a_pixel
 
 
 class CudaConeOperator:
@@ -26,30 +27,35 @@ class CudaConeOperator:
     def __init__(self, geometry: Geometry, device: Device) -> None:
         g, self._geometry, self._device = geometry, geometry, device
         self.size, self.shape = (g.slices, *g.size), (g.rows, *g.shape)
-        up, across = map(filters, (g.rows, g.channels), _cells_a_voxel(g))
+        self._split = Split(g)
+        g = self._split.geometry
+        up, across = map(filters, (g.rows, g.channels), cells_a_pixel(g))
         self._traced = up[1].shape[0], g.views, across[1].shape[0]
         rays, grid = _dicts(g)
         rays |= {"DetectorRowCount": self._traced[0], "DetectorColCount": self._traced[2]}
-        samples = min(max(math.ceil(1 / min(_cells_a_voxel(g)) - 0.25), 1), 8)  # skip no voxel
+        samples = min(max(math.ceil(1 / min(cells_a_pixel(g)) - 0.25), 1), 8)  # skip no voxel
         config = {"type": "cuda3d", "ProjectionGeometry": rays, "VolumeGeometry": grid}
         config["options"] = {"DetectorSuperSampling": samples, "GPUindex": device.gpu}
         self._projector = astra.projector3d.create(config)
         weakref.finalize(self, astra.projector3d.delete, self._projector)
         # The back projector weighs by the depth alone, and the transpose by each ray's slant too.
         self._slants = gains(g.pixel / cone.cosines(g)[:, None])
-        self._clear = gains(clear_of_source(g.plane()))
+        self._clear = gains(clear_of_source(geometry.plane()))
         self._after = Banded(up[0], 0), Banded(g.pixel * across[0])
         self._before = Banded(up[1], 0), Banded(across[1])
 
     def forward(self, image: Array) -> Array:
         with self._device.use():
-            readings = self._run(astra.projector3d.direct_FP, self._clear(image), self._traced)
+            parts = self._split(self._clear(image))
+            readings = self._run(astra.projector3d.direct_FP, parts, self._traced)
             return self._after[1](self._after[0](readings))
 
     def adjoint(self, sinogram: Array) -> Array:
         with self._device.use():
             readings = self._before[1](self._before[0](self._slants(sinogram)))
-            return self._clear(self._run(astra.projector3d.direct_BP, readings, self.size))
+            size = cone.grid(self._split.geometry)
+            parts = self._run(astra.projector3d.direct_BP, readings, size)
+            return self._clear(self._split.join(parts))
 
     def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "CudaConeOperator"]]:
         g = self._geometry
@@ -61,7 +67,7 @@ class CudaConeOperator:
 
     def _run(self, direct: Any, source: Array, shape: tuple[int, ...]) -> Array:
         if not on_card(source):
-            _wake(self._device)
+            wake(self._device)
         return project(direct, self._projector, source, shape, self._device)
 
 
@@ -75,29 +81,18 @@ def offers_fdk(geometry: Geometry) -> bool:
 def fdk(geometry: Geometry, readings: np.ndarray, device: Device) -> np.ndarray:
     """FDK_CUDA, for a level panel that is centred on the axis, with readings as of a full turn."""
     rays, grid = _dicts(geometry)
-    for axis, width in zip((0, 2), _cells_a_voxel(geometry), strict=True):
+    for axis, width in zip((0, 2), cells_a_pixel(geometry), strict=True):
         readings = Banded(box(readings.shape[axis], width), axis)(readings)  # it reads one point
     with (
         device.use(),
         owned(astra.data3d, astra.data3d.create("-sino", rays, readings)) as sinogram,
         owned(astra.data3d, astra.data3d.create("-vol", grid, 0)) as volume,
     ):
-        _wake(device)
+        wake(device)
         config = {"type": "FDK_CUDA", "ProjectionDataId": sinogram, "ReconstructionDataId": volume}
         with owned(astra.algorithm, astra.algorithm.create(config)) as algorithm:
             astra.algorithm.run(algorithm)
         return astra.data3d.get(volume) / np.float32(geometry.pixel)
-
-
-def _wake(device: Device) -> None:
-    """Make the card this thread's current one, which is where ASTRA's 3D calls run.
-
-    If it does not answer, this 2D call fails with an error, where a 3D one would end the process.
-    """
-    rays, grid = astra.create_proj_geom("parallel", 1, 1, [0]), astra.create_vol_geom(1, 1)
-    tiny = astra.create_projector("cuda", rays, grid, options={"GPUindex": device.gpu})
-    with owned(astra.projector, tiny):
-        project(astra.projector.direct_FP, tiny, np.ones((1, 1)), (1, 1), device)
 
 
 def _dicts(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -109,10 +104,3 @@ def _dicts(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
     vectors = orbit.vectors(g) * np.tile(mirror, 4)
     rays = astra.create_proj_geom("cone_vec", g.rows, g.channels, vectors)
     return rays, astra.create_vol_geom(*g.size, g.slices, *window)
-
-
-def _cells_a_voxel(geometry: Geometry) -> tuple[float, float]:
-    """Up and across, at the axis."""
-    g = geometry
-    width = g.pixel * math.sqrt(g.aspect)
-    return g.magnification * g.spacing / g.row_pitch, g.magnification * width / g.pitch
