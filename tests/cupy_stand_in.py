@@ -45,7 +45,13 @@ class CuPy(types.ModuleType):
         self.cuda = types.SimpleNamespace(
             Device=self._device,
             Stream=types.SimpleNamespace(null=contextlib.nullcontext()),
-            MemoryPool=lambda: types.SimpleNamespace(malloc=None, free_all_blocks=self._free),
+            MemoryPool=lambda: types.SimpleNamespace(
+                malloc=None,
+                free_all_blocks=self._free,
+                total_bytes=lambda: self.held,
+                set_limit=lambda size: setattr(self, "capacity", size or np.inf),
+            ),
+            runtime=types.SimpleNamespace(driverGetVersion=lambda: 12040),
             using_allocator=contextlib.nullcontext,
         )
 

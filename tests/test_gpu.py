@@ -166,7 +166,7 @@ def test_the_choice_of_card(card):
     assert Device.find("cpu").gpu is None and Device.find("cuda:1").gpu == 1
     card.current = 1  # as after astra.set_gpu_index(1)
     assert Device.find("auto").name == "cuda:1"
-    assert "Stand-in" in describe()["CUDA"] and describe()["CuPy"] == "14.0.0"
+    assert "Stand-in" in describe()["CUDA"] and "14.0.0" in describe()["CuPy"]
     with pytest.raises(am.InputError, match="no CUDA device 2"):
         Device.find("cuda:2")
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ..errors import InputError, MarsError
 from ..version import __version__
-from . import console, demo, info, learn, reconstruct, simulate
+from . import check, console, demo, info, learn, reconstruct, simulate
 from .parser import Parser
 
 EXAMPLES = """\
@@ -27,7 +27,7 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=f"astra-mars {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (reconstruct, learn, simulate, info, demo):
+    for module in (reconstruct, learn, simulate, info, check, demo):
         command = commands.add_parser(
             module.__name__.rpartition(".")[2],
             help=module.__doc__,

@@ -108,6 +108,11 @@ class Device:
         """What runs where."""
         return {"device": self.name, "solver_device": "cpu" if self.cupy is None else "cuda"}
 
+    @property
+    def pool(self) -> Any:
+        """CuPy's memory pool for our arrays."""
+        return _pool(self.cupy)
+
     def put(self, array: np.ndarray) -> Array:
         """A float32 array where the solver works."""
         array = np.asarray(array, np.float32)
@@ -130,7 +135,7 @@ class Device:
                     stack.enter_context(cuda.Device(self.gpu))
                     # ASTRA's streams and this one wait for each other, so the host need not.
                     stack.enter_context(cuda.Stream.null)
-                    stack.enter_context(cuda.using_allocator(_pool(self.cupy).malloc))
+                    stack.enter_context(cuda.using_allocator(self.pool.malloc))
                 yield
         except Exception as error:
             of_cupy = type(error).__module__.startswith(("cupy", "cuda", "nvmath"))
@@ -143,23 +148,29 @@ class Device:
         if self.cupy is not None:
             with contextlib.suppress(CardError), self.use():
                 self.cupy.fft.config.get_plan_cache().clear()  # a plan keeps a work area
-                _pool(self.cupy).free_all_blocks()
+                self.pool.free_all_blocks()
 
 
 def _brief(error: Exception) -> str:
     return str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
 
 
-def describe() -> dict[str, str]:
+def _versions(cupy: Any) -> str:
+    driver = cupy.cuda.runtime.driverGetVersion()
+    return f"{cupy.__version__}, on a driver for CUDA {driver // 1000}.{driver % 1000 // 10}"
+
+
+def describe(device: Device | None = None) -> dict[str, str]:
     """What this machine offers."""
     from .simd import native_width
 
-    device = Device.find("auto")
+    device = device or Device.find("auto")
     lack = f"not usable ({device.lack or 'it needs a card and the gpu extra'})"
+    none = "not used" if astra.use_cuda() else "no device found"
     return {
         "ASTRA": astra.__version__,
-        "CUDA": "no device found" if device.gpu is None else astra.get_gpu_info(),
-        "CuPy": lack if device.cupy is None else device.cupy.__version__,
+        "CUDA": none if device.gpu is None else astra.get_gpu_info(device.gpu),
+        "CuPy": lack if device.cupy is None else _versions(device.cupy),
         "cores": str(cores()),
         "SIMD": f"{native_width()} lanes of float32",
     }
