@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..core.options import Given
 from ..core.result import Reconstruction
 from ..runtime import memory
 from .blocks import Block, Work
@@ -24,6 +25,7 @@ _MEMORY = 4 * 2**30  # bytes, for the blocks that run side by side
 _BYTES_A_PIXEL, _BYTES_A_READING = 400, 100  # about what a slice holds at its peak
 _SLAB_THREADS = 4  # that one slab keeps busy
 _LONG = 60  # seconds
+_WHERE = "device", "solver_device", "operator"
 
 
 def attempt(plan: Plan, tools: Toolkit, work: Work, watch: Watch) -> Outcome:
@@ -84,6 +86,10 @@ def _in_words(seconds: float) -> str:
     return f"{rounded} {unit}{'s' * (rounded > 1)}"
 
 
+def _off_card(settings: Given) -> int:
+    return sum(settings.get(name) == "cpu" for name in _WHERE)
+
+
 def gather(
     plan: Plan, tools: Toolkit, works: Iterable[Work], chosen: range, watch: Watch
 ) -> Reconstruction:
@@ -106,6 +112,9 @@ def gather(
     longest = max((runs[block] for block in blocks), key=lambda run: len(run.history))
     late = any(run.stopped == "budget" for run in runs.values())
     shared = {"iterations": plan.settings["iterations"]} if len(blocks) > 1 else {}
+    # A block that had to leave the card must show.
+    least = max((run.settings for run in runs.values()), key=_off_card)
+    shared |= {name: least[name] for name in _WHERE if name in least}
     stopped = "budget" if late else longest.stopped
     return dataclasses.replace(
         longest, stopped=stopped, settings=longest.settings | shared, corrections=dict(findings)

@@ -81,8 +81,14 @@ class Filtered(Plan):
         watch.poll()
         return tools.attempt(functools.partial(self._filtered, work))
 
-    def _filtered(self, work: Work, tools: Toolkit) -> Reconstruction:
-        settings, tools = self.settings, tools.cropped(work.block)
+    def _filtered(self, work: Work, whole: Toolkit) -> Reconstruction:
+        settings, tools = self.settings, whole.cropped(work.block)
+        used = tools.device.name if tools.fbp.runs_on(tools.device) else "cpu"
+        if used != tools.device.name:
+            whole.complain(
+                "FBP runs on the CPU, as ASTRA's CUDA version takes only square pixels round the "
+                "axis of a circle; --device cpu ends this warning"
+            )
         angles = self.geometry.angles
         rows = np.stack([filled(s.line_integrals(), s.usable(), angles) for s in work.scans])
         cutoff = settings["cutoff"] * 2 ** -settings["strength"]
@@ -92,8 +98,7 @@ class Filtered(Plan):
         else:
             image = tools.fbp(rows[0], cutoff, tools.device)[None]
         image = image.clip(settings["lower"] or 0, settings["upper"])
-        recorded = settings | {"device": tools.device.name}
-        return Reconstruction(image, self.geometry, recorded, (), "direct")
+        return Reconstruction(image, self.geometry, settings | {"device": used}, (), "direct")
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,6 +50,9 @@ class Toolkit:
         if wanted == "auto" and self._wanted is not None:
             wanted = "cuda" if self._wanted == "cuda" else "cpu"
         self.device = device or Device.find(wanted, options.get("solver_device") != "cpu")
+        if device is None and options.get("solver_device") == "cuda" and self.device.cupy is None:
+            cause = self.device.lack or "the device is the CPU"
+            raise InputError(f"solver_device: cuda needs a card and CuPy ({cause}); use auto")
         self.complaints: set[str] = set()
         if self._wanted is not None and (self._wanted == "cuda") != (self.device.gpu is not None):
             raise InputError(f"operator: {self._wanted} does not run on device {self.device.name}")

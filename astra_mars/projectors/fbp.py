@@ -18,6 +18,7 @@ from ..core.vectors import cross
 from ..runtime.device import Device
 from ..runtime.jit import kernel
 from ..runtime.threads import Workers
+from .banded import Banded, box
 from .fourier import Radon
 from .rays import Rays, owned
 from .redundancy import ray_weights
@@ -78,6 +79,12 @@ class FBP:
             along = cross(points - middle, ray) / cross(step, ray)
         return along + (geometry.channels - 1) / 2
 
+    def runs_on(self, device: Device) -> bool:
+        """Whether there is a card, and FBP_CUDA takes this scan."""
+        g, circular = self._geometry, np.ptp(self._nearness) <= 1e-5 * self._nearness.max()
+        aimed = not g.is_fan or (circular and not any(g.centre))  # at the image's middle
+        return device.gpu is not None and g.aspect == 1 and bool(aimed)
+
     def __call__(
         self, sinogram: np.ndarray, cutoff: float, device: Device | None = None, every: int = 1
     ) -> np.ndarray:
@@ -87,10 +94,8 @@ class FBP:
         """
         geometry = self._geometry
         virtual = self._weights * _resample(smooth(sinogram, cutoff), self._channel)
-        circular = np.ptp(self._nearness) <= 1e-5 * self._nearness.max()
-        centred = not any(geometry.centre)  # FBP_CUDA wants a fan aimed at the image's middle
-        offered = geometry.aspect == 1 and (not geometry.is_fan or (circular and centred))
-        if device is not None and device.gpu is not None and offered:
+        if device is not None and self.runs_on(device):
+            virtual = Banded(box(self._cells, 1 / self._pitch))(virtual)  # it reads one point
             with device.use():
                 image = self._by_astra(virtual * np.float32(geometry.views / np.pi), device.gpu)
         elif geometry.is_fan:
@@ -105,7 +110,7 @@ class FBP:
         first, width = -(self._cells - 1) / 2 * self._pitch, self._pitch
         return Radon(self._geometry, self._angles, first, width, self._cells, width, band=1.0)
 
-    def _by_astra(self, virtual: np.ndarray, gpu: int) -> np.ndarray:
+    def _by_astra(self, virtual: np.ndarray, gpu: int | None) -> np.ndarray:
         grid = Rays(self._geometry, rays=1).volume_geometry()
         if self._geometry.is_fan:
             near = 1 / self._nearness[0]  # a detector twice as far keeps ASTRA's distances positive

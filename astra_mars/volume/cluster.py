@@ -12,12 +12,13 @@ import logging
 import math
 import secrets
 import threading
+import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 from ..core.options import Given
-from ..errors import InputError, MarsError
+from ..errors import InputError, MarsError, MarsWarning
 from ..pipeline.blocks import Work
 from ..pipeline.execute import Outcome, attempt
 from ..pipeline.plan import Plan
@@ -73,7 +74,7 @@ class Cluster:
     """Feeds the workers, with a bounded number of blocks in flight."""
 
     def __init__(self, client: Any, plan: Plan, options: Given) -> None:
-        self._client, self._idle = client, False
+        self._client, self._idle, self._said = client, False, set[str]()
         bare = dataclasses.replace(plan, blocks=[])
         self._job = _Job(secrets.token_hex(8), __version__, bare, options)
         with self._explained():  # all workers build their operators at once
@@ -105,7 +106,11 @@ class Cluster:
                     return blamed
                 for future in self._wait(list(flying), once=True):
                     try:
-                        yield future.result()
+                        outcome, complaints = future.result()
+                        for message in complaints - self._said:
+                            warnings.warn(f"on a worker, {message}", MarsWarning, stacklevel=2)
+                        self._said |= complaints
+                        yield outcome
                     except KilledWorker:
                         blamed.append(flying[future])
                     del flying[future]
@@ -179,5 +184,7 @@ def _prepare(job: _Job) -> None:
     _toolkit(job)
 
 
-def _solve(job: _Job, work: Work) -> Outcome:
-    return attempt(job.plan, _toolkit(job), work, Watch())
+def _solve(job: _Job, work: Work) -> tuple[Outcome, set[str]]:
+    """With the warnings that work has left this worker's card, which the client should see."""
+    outcome = attempt(job.plan, tools := _toolkit(job), work, Watch())
+    return outcome, tools.complaints.copy()

@@ -141,7 +141,7 @@ def _outcomes(
     if client is not None:  # the workers may have cards that this machine lacks
         named = isinstance(options.get("operator"), str)
         here = {n: v for n, v in options.items() if not (named and n == "operator")}
-        here["device"] = "cpu"
+        here |= {"device": "cpu", "solver_device": "cpu"}
     tools = Toolkit(stack.geometry, here)
     plan = make_plan(tools, options, stack, job.sample)
     works = job.works(blocks := plan.covering(job.left))

@@ -51,12 +51,16 @@ class FDK:
         self._weights = _weights(g, self._wide, reach)
         self._operator = ConeOperator(self._wide, workers)
 
+    def runs_on(self, device: Device) -> bool:
+        """Whether there is a card, and FDK_CUDA takes this scan."""
+        return device.gpu is not None and cuda.offers_fdk(self._wide)
+
     def __call__(
         self, sinogram: np.ndarray, cutoff: float, device: Device | None = None
     ) -> np.ndarray:
         """The volume, with a Hann window along the rows that ends at `cutoff` times Nyquist."""
         g, heights = self._wide, (self._ends, (0, 0), (0, 0))
-        if device is not None and device.gpu is not None and cuda.offers_fdk(g):
+        if device is not None and self.runs_on(device):
             weighted = self._weighted(sinogram, np.arange(g.views), cutoff)
             return cuda.fdk(
                 g, np.pad(weighted * np.float32(g.views / np.pi), heights, "edge"), device
