@@ -85,6 +85,7 @@ def fdk_cuda(readings, rays, grid):
 class Card:
     """Attributes:
     calls: (what, type of array) for each of ASTRA's.
+    chosen: the cards that projectors were made for.
     crowded: whether two overlapped.
     capacity: bytes, which ASTRA shares with CuPy.
     broken: makes projections do nothing, without a word.
@@ -101,6 +102,8 @@ class Card:
         for module in (astra.projector, astra.projector3d):
             for name, way in (("direct_FP", "forward"), ("direct_BP", "back")):
                 patch(module, name, self._direct(module, way, getattr(module, name)))
+        self.chosen, create = set(), astra.projector.create
+        patch(astra.projector, "create", lambda config: create(self._noted(config)))
         patch(astra.projector3d, "create", self._create_projector)
         patch(astra.algorithm, "create", self._create_algorithm)
         patch(astra.algorithm, "run", self._run_algorithm)
@@ -151,9 +154,15 @@ class Card:
 
         return direct
 
+    def _noted(self, config):
+        if "GPUindex" in (options := config.get("options", {})):
+            self.chosen.add(options["GPUindex"])
+        return config
+
     def _create_projector(self, config):
         assert config["options"].keys() <= {"GPUindex", "DetectorSuperSampling"}
-        self._samples[made := self._create3d(config)] = config["options"]["DetectorSuperSampling"]
+        made = self._create3d(self._noted(config))
+        self._samples[made] = config["options"]["DetectorSuperSampling"]
         return made
 
     def _create_algorithm(self, config):

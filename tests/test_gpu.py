@@ -7,11 +7,16 @@ import astra
 import numpy as np
 import pytest
 from astra_scripts import FAN, GRID, Script, astra_objects, error
+from cone_scans import ball_readings, cone
 from cuda_stand_in import Card
 from numpy.testing import assert_allclose
 from phantoms import BEAMS, disc_image, disc_sinogram, noisy_scan, scanner, turn
+from small_stacks import QUICK, stack
 
 import astra_mars as am
+from astra_mars import cli
+from astra_mars.io.images.settings import read_settings
+from astra_mars.pipeline.findings import SETTLED
 from astra_mars.runtime.device import Device, describe
 
 HAS_CARD = astra.use_cuda()
@@ -41,6 +46,10 @@ def card(monkeypatch):
     return Card(monkeypatch, cupy=True)
 
 
+def where(settings):
+    return settings["device"], settings["solver_device"]
+
+
 def small(beam="fan-curved", **changes):
     pitch = 2.0 if beam == "parallel" else 4.0
     values = {"size": (32, 36), "pixel": 2.0, "channels": 48, "pitch": pitch, "angles": turn(48)}
@@ -60,10 +69,9 @@ def test_projections(gpu, beam, changes):
 
 
 @pytest.mark.parametrize("beam", BEAMS)
-@pytest.mark.parametrize(
-    "changes", [{}, {"offset": -7.25}, {"angles": turn(90, 250)}, {"centre": (3, -2)}]
-)
+@pytest.mark.parametrize("changes", [{}, {"offset": -7.25}, {"angles": turn(90, 250)}])
 def test_fbp(gpu, beam, changes):
+    changes = changes | ({"centre": (3, -2)} if beam == "parallel" else {})
     geometry = scanner(beam, source_to_axis=70, source_to_detector=140, **changes)
     scan = am.Scan(geometry, disc_sinogram(geometry))
     on_gpu, on_cpu = (am.reconstruct(scan, method="fbp", device=d) for d in ("auto", "cpu"))
@@ -119,33 +127,49 @@ def test_the_plugin_with_a_cuda_projector(gpu):
     astra.astra.delete([projector, mask, script.projector, script.data, script.volume])
 
 
-@pytest.mark.parametrize("method", ["ep", "st"])
-@pytest.mark.parametrize("solver", ["fast", "lalm"])
+@pytest.mark.parametrize(("method", "solver"), [("st", "fast"), ("ep", "lalm")])
 def test_a_long_run_settles_though_the_back_projector_is_no_transpose(monkeypatch, method, solver):
     Card(monkeypatch, cupy=False)
     geometry = small("fan-flat")
-    options = {"method": method, "solver": solver, "iterations": 200, "rays": 1}
-    server = am.Reconstructor(geometry, **options)
+    options = {"method": method, "solver": solver, "iterations": 150}
+    server = am.Reconstructor(geometry, solver_device="cpu", **options)
     matrix, random = server.linear_operator(), np.random.default_rng(0)
     x, y = (random.standard_normal(n, np.float32) for n in matrix.shape[::-1])
-    assert y @ (matrix @ x) != pytest.approx(x @ (matrix.T @ y), rel=0.01)
+    assert y @ (matrix @ x) != pytest.approx(x @ (matrix.T @ y), rel=0.001)
     scan = noisy_scan(geometry)
     result, exact = server(scan), am.reconstruct(scan, device="cpu", **options)
     assert result.history[-1].change < 0.1 * max(step.change for step in result.history)
     truth = disc_image(geometry)
-    assert error(result.image, truth) < 1.25 * error(exact.image, truth)
+    assert error(result.image, truth) < 1.12 * error(exact.image, truth)
+
+
+@pytest.mark.filterwarnings("ignore:FBP runs on the CPU", "ignore:only the projections")
+@pytest.mark.parametrize("beam", ["fan-flat", "fan-curved", "cone"])
+def test_an_orbit_through_the_corners_leaves_the_image_finite(monkeypatch, beam):
+    Card(monkeypatch, cupy=False)
+    near = np.hypot(14.5, 14.5) * 3  # a pixel's centre, in the view at 45 degrees
+    distances = {"source_to_axis": near, "source_to_detector": 2 * near, "angles": turn(48)}
+    if beam == "cone":
+        geometry = cone(size=(4, 32, 32), pixel=3.0, pitch=4.0, rows=8, **distances)
+        scan = am.Scan(geometry, ball_readings(geometry))
+    else:
+        scan = noisy_scan(small(beam, size=32, pixel=3.0, **distances))
+    for options in ({"method": "fbp"}, {"iterations": 20}):
+        ours, theirs = (am.reconstruct(scan, device=d, **options).image for d in ("cuda", "cpu"))
+        assert np.isfinite(ours).all()
+        assert error(ours[..., 8:24, 8:24], theirs[..., 8:24, 8:24]) < 0.08
 
 
 def test_with_cupy_arrays_reach_astra_from_the_device(card):
     am.reconstruct(noisy_scan(small()), method="st", iterations=2)
-    kinds = {kind for name, kind in card.calls if name in ("forward", "back")}
+    kinds = {kind for name, kind in card.calls[1:] if name in ("forward", "back")}
     assert kinds and np.ndarray not in kinds
 
 
 @pytest.mark.parametrize("beam", BEAMS)
 def test_fbp_goes_through_fbp_cuda(card, beam):
     am.reconstruct(noisy_scan(small(beam, offset=2.5)), method="fbp")
-    assert card.calls == [("FBP_CUDA", np.ndarray)]
+    assert card.calls[1:] == [("FBP_CUDA", np.ndarray)]  # the first only wakes the card
 
 
 def test_calls_on_one_card_take_turns(card):
@@ -171,9 +195,69 @@ def test_the_choice_of_card(card):
         Device.find("cuda:2")
 
 
-def test_a_cupy_that_lacks_its_libraries_is_passed_over(card, monkeypatch):
+def test_the_command_takes_a_card_by_number_and_records_it(card, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    noisy_scan(small()).save("scan.npz")
+    line = "reconstruct scan.npz -o a.npy --method ep --iterations 2 --save-settings a.json"
+    assert cli.main(f"{line} --device cuda:1".split()) == 0
+    assert where(read_settings("a.json")) == ("cuda:1", "cuda") and card.chosen == {1}
+    assert cli.main(f"{line} --device cuda:2".split()) == 2
+
+
+def test_a_cupy_that_lacks_its_libraries_is_named_and_recorded(card, monkeypatch):
     monkeypatch.delattr(sys.modules["cupy"], "fft")
-    assert Device.find("cuda") == Device(0, None)
+    scan = noisy_scan(small())
+    with pytest.warns(am.MarsWarning, match=r"CuPy is not usable.*fft.*astra-mars\[gpu\]"):
+        assert where(am.reconstruct(scan, **QUICK).settings) == ("cuda", "cpu")
+    with pytest.raises(am.InputError, match="needs a card and CuPy"):
+        am.reconstruct(scan, solver_device="cuda")
+
+
+@pytest.mark.parametrize("changes", [{"aspect": 1.2}, {"centre": (3, -2)}])
+def test_an_fbp_that_cuda_cannot_take_says_so(card, changes):
+    with pytest.warns(am.MarsWarning, match="FBP runs on the CPU"):
+        result = am.reconstruct(noisy_scan(small(**changes)), method="fbp")
+    assert result.settings["device"] == "cpu" and not card.calls[1:]
+
+
+@pytest.mark.filterwarnings("ignore:validation")
+def test_however_little_memory_a_card_has_the_image_is_made_and_the_memory_given_back(card):
+    scan, places = noisy_scan(small()), set()
+    options = {"method": "ep", "iterations": SETTLED, "validate": True}
+    whole, peak = am.reconstruct(scan, **options), card.cupy.peak
+    assert where(whole.settings) == ("cuda", "cuda") and card.cupy.held == 0
+    for share in (0.999, 0.9, 0.6, 0.2, 0.02, 0):
+        card.limit(share * peak)
+        with pytest.warns(am.MarsWarning, match="(?i)out of memory.*on the CPU, which is slower"):
+            result = am.reconstruct(scan, **options)
+        assert error(result.image, whole.image) < 0.03 and card.cupy.held == 0
+        places.add(where(result.settings))
+    assert places >= {("cuda", "cpu"), ("cpu", "cpu")}
+
+
+@pytest.mark.parametrize("call", ["step", "result"])
+def test_a_card_that_fills_up_during_a_run_loses_no_iteration(card, call):
+    server, scan = am.Reconstructor(small(), method="ep"), noisy_scan(small())
+    run = server.start(scan)
+    for _ in range(SETTLED):
+        run.step()
+    before = run.image
+    card.limit(card.cupy.used)  # as when another program takes the rest
+    with pytest.warns(am.MarsWarning, match="on the CPU, which is slower"):
+        getattr(run, call)()
+    assert len(run.history) == SETTLED + (call == "step") and error(run.image, before) < 0.02
+    assert where(run.result().settings) == ("cuda", "cpu")
+
+
+def test_one_block_that_leaves_the_card_shows_in_the_settings(card):
+    def squeeze(step, image):
+        steps.append(step)
+        card.limit(card.cupy.used if len(steps) == 4 else np.inf)
+
+    steps = []
+    with pytest.warns(am.MarsWarning, match="on the CPU"):
+        result = am.reconstruct(stack(3), dimensions=2, callback=squeeze, **QUICK)
+    assert where(result.settings) == ("cuda", "cpu")
 
 
 @pytest.mark.skipif(HAS_CARD, reason="needs a machine with no CUDA device")

@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..preprocess.gaps import fill_rows, filled
 from ..preprocess.guards import guard
 from ..projectors.choice import BACKENDS
+from ..runtime.device import is_full
 from ..solvers import AlternatingLalm, FastSolver, Solver, SubsetLalm
 from . import blocks, tuning
 from .blocks import Block, Work
@@ -86,8 +87,8 @@ class Filtered(Plan):
         used = tools.device.name if tools.fbp.runs_on(tools.device) else "cpu"
         if used != tools.device.name:
             whole.complain(
-                "FBP runs on the CPU, as ASTRA's CUDA version takes only square pixels round the "
-                "axis of a circle; --device cpu ends this warning"
+                "FBP runs on the CPU, as ASTRA's CUDA version takes only square pixels that are "
+                "centred well inside a circular orbit; --device cpu ends this warning"
             )
         angles = self.geometry.angles
         rows = np.stack([filled(s.line_integrals(), s.usable(), angles) for s in work.scans])
@@ -125,11 +126,11 @@ class Iterative(Plan):
 
     def start(self, tools: Toolkit, work: Work, watch: Watch, support: Any = None) -> Run:
         watch.poll()
-        if tools.device.lack:
+        if lack := tools.device.lack:
+            cure = "more free memory" if is_full(lack) else "pip install 'astra-mars[gpu]'"
             tools.complain(
-                f"only the projections run on the card, as CuPy is not usable "
-                f"({tools.device.lack}); pip install 'astra-mars[gpu]' moves the solver and the "
-                "prior there too, and --solver-device cpu ends this warning"
+                f"only the projections run on the card, as CuPy is not usable ({lack}); {cure} "
+                "moves the solver there too, and --solver-device cpu ends this warning"
             )
         return Run(functools.partial(self._begin, work, watch, support), tools, self.geometry)
 

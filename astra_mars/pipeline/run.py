@@ -2,9 +2,8 @@
 
 import functools
 import math
-import weakref
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +16,8 @@ from .findings import SETTLED, Findings
 from .toolkit import Toolkit
 from .tuning import converged
 from .watch import Watch
+
+T = TypeVar("T")
 
 
 class Begun(NamedTuple):
@@ -44,7 +45,7 @@ class Run:
         self._tools, self._history = tools, list[Step]()
         self._saved: np.ndarray | None = None  # the image, while it passes between two solvers
         self._held: list[Solver] = []  # a list, so that it can be emptied once the run is gone
-        weakref.finalize(self, _let_go, self._held, tools.device).atexit = False
+        tools.device.release_after(self, self._held)
         self._set_up()
 
     def _set_up(self) -> None:
@@ -73,22 +74,32 @@ class Run:
 
     def step(self) -> Step:
         """One iteration. If the card fails it, the run carries on with less on the card."""
+        return self._surely(self._step)
+
+    def _step(self) -> Step:
+        step = self.solver.step()
+        if self.device.cupy is not None and not math.isfinite(step.cost + step.change):
+            raise CardError(f"{self.device.name} gave numbers that are not finite")
+        return step
+
+    def _review(self) -> None:
+        if (fit := self.solver.problem.fit) is not None:
+            self._findings.review(fit, self._settings, self._geometry.pixel)
+
+    def _surely(self, job: Callable[[], T]) -> T:
+        """Each time that the card fails the job, a new solver takes over the image so far."""
         before, done = self.solver.image, len(self._history)
-        device = self.device
         try:
-            with device.use():
-                step = self.solver.step()
-            if device.cupy is None or math.isfinite(step.cost + step.change):
-                return step
-            cause = f"{device.name} gave numbers that are not finite"
+            with self.device.use():
+                return job()
         except CardError as error:
             cause = str(error)
-        with device.use():
+        with self.device.use():
             self._saved = before = to_host(before)
         del self._history[done:]
         self._held.clear()
         self._tools = self._tools.lesser(cause)
-        return self.step()
+        return self._surely(job)
 
     def finish(self, watch: Watch, most: int, settles: bool) -> Reconstruction:
         """Step until the count or the watch says to stop, or, if it `settles`, until it has."""
@@ -111,17 +122,10 @@ class Run:
         return self._attenuation(self.solver.image if self._held else self._saved)
 
     def result(self, stopped: str = "iterations") -> Reconstruction:
+        if self._held and len(self.history) >= SETTLED:
+            self._surely(self._review)
         settings = self._settings | {"iterations": len(self.history)}
-        fit = self.solver.problem.fit if self._held else None
-        if fit is not None and len(self.history) >= SETTLED:
-            with self.device.use():
-                self._findings.review(fit, settings, self._geometry.pixel)
         if self._aloud:
             self._findings.say(self._geometry)
         ending = self.history, stopped, self._findings
         return Reconstruction(self.image, self._geometry, settings, *ending)
-
-
-def _let_go(held: list[Solver], device: Device) -> None:
-    held.clear()
-    device.release()

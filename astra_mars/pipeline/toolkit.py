@@ -19,7 +19,7 @@ from ..projectors.cuda import wake
 from ..projectors.fbp import FBP
 from ..projectors.inverse import RoughInverse
 from ..projectors.protocol import MatrixOperator
-from ..runtime.device import CardError, Device, to_host
+from ..runtime.device import CardError, Device, is_full, to_host
 from ..runtime.threads import Workers
 from .blocks import Block
 
@@ -61,6 +61,7 @@ class Toolkit:
         self._set_up = SetUp(**shaping, device=self.device, workers=self.workers)
         self._names: dict[bool, str] = {}
         self._operators: dict[str, Any] = {}
+        self.device.release_after(self, self._operators)
         self._wider: Toolkit | None = None
         self._lesser: Toolkit | None = None
         if self.is_own and geometry.is_cone:
@@ -135,7 +136,7 @@ class Toolkit:
     def lesser(self, cause: str) -> "Toolkit":
         """After a `CardError`. The solver leaves the card first, and then the projections."""
         self.device.release()
-        full = "memory" in cause.lower()
+        full = is_full(cause)
         if self.device.cupy is not None:
             options = self.options | {"solver_device": "cpu"}
             device, moved = Device(self.device.gpu), "the solver and the prior run"

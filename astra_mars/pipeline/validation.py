@@ -49,14 +49,20 @@ def validate(plan: Plan, tools: Toolkit, source: Source, watch: Watch) -> Valida
     run = plan.start(tools, work, watch := watch.silent())
     if plan.finish(run, watch).stopped == "budget":
         return _not_done("the time ran out")
-    tools, operator = (
-        tools.widened(plan.setting.cost.margin).cropped(block),
-        run.solver.problem.operator,
-    )
     with run.device.use():
-        fbp = run.device.put(_fbp(tools, rows, unseen).reshape(operator.size))
-        images = run.solver.image * (plan.setting.cost.scale / 1000), fbp
-        both = [to_host(operator.forward(image)) * plan.geometry.pixel for image in images]
+        image = to_host(run.solver.image) * np.float32(plan.setting.cost.scale / 1000)
+    del run  # its memory on a card
+
+    def predict(tools: Toolkit) -> list[np.ndarray]:
+        tools = tools.widened(plan.setting.cost.margin).cropped(block)
+        operator = tools.operator(plan.setting.exact)
+        slabs = np.reshape(
+            [image, _fbp(tools, rows, unseen).reshape(image.shape)], (-1, *operator.size)
+        )
+        with tools.device.use():
+            return [to_host(operator.forward(tools.device.put(part))) for part in slabs]
+
+    both = np.multiply(tools.attempt(predict), np.float32(plan.geometry.pixel))
     errors = (
         _rms(np.hstack([_misses(rows[k], predicted[k], unseen) for k in judged]))
         for predicted in np.reshape(both, (2, len(rows), *plan.geometry.shape))

@@ -50,7 +50,8 @@ def sharpening(cells: int, variance: float) -> Any:
 
 
 def box(cells: int, width: float) -> Any:
-    """The mean over `width` cells round each, of readings that are constant across a cell."""
+    """What makes a linear interpolation between cells about their mean over `width` of them."""
+    width = max(width - 0.5, 1)  # interpolation does some of the blurring
     lags = np.arange(-(most := min(math.ceil(width / 2 - 0.501), cells - 1)), most + 1)
     taps = np.minimum(width / 2 + 0.5 - np.abs(lags), 1)
     return _mirrored(cells, lags, taps / taps.sum())

@@ -19,6 +19,7 @@ from ..runtime.device import Device
 from ..runtime.jit import kernel
 from ..runtime.threads import Workers
 from .banded import Banded, box
+from .cuda import clear_of_source
 from .fourier import Radon
 from .rays import Rays, owned
 from .redundancy import ray_weights
@@ -83,7 +84,8 @@ class FBP:
         """Whether there is a card, and FBP_CUDA takes this scan."""
         g, circular = self._geometry, np.ptp(self._nearness) <= 1e-5 * self._nearness.max()
         aimed = not g.is_fan or (circular and not any(g.centre))  # at the image's middle
-        return device.gpu is not None and g.aspect == 1 and bool(aimed)
+        takes = device.gpu is not None and g.aspect == 1 and bool(aimed)
+        return takes and clear_of_source(g) is None
 
     def __call__(
         self, sinogram: np.ndarray, cutoff: float, device: Device | None = None, every: int = 1
@@ -95,7 +97,6 @@ class FBP:
         geometry = self._geometry
         virtual = self._weights * _resample(smooth(sinogram, cutoff), self._channel)
         if device is not None and self.runs_on(device):
-            virtual = Banded(box(self._cells, 1 / self._pitch))(virtual)  # it reads one point
             with device.use():
                 image = self._by_astra(virtual * np.float32(geometry.views / np.pi), device.gpu)
         elif geometry.is_fan:
@@ -119,7 +120,8 @@ class FBP:
             rays = astra.create_proj_geom(
                 "fanflat", 2 * self._pitch, self._cells, self._angles, near, near
             )
-        else:
+        else:  # it reads one point a pixel, as ours does only for a fan
+            virtual = Banded(box(self._cells, 1 / self._pitch))(virtual)
             rays = astra.create_proj_geom("parallel", self._pitch, self._cells, self._angles)
         with (
             owned(astra.data2d, astra.data2d.create("-sino", rays, virtual)) as sinogram,

@@ -5,6 +5,7 @@ import functools
 import os
 import re
 import threading
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -25,6 +26,11 @@ _locks: dict[tuple[int, int], threading.RLock] = {}  # by process and card
 
 class CardError(MarsError):
     """The card could not do something, most often for want of memory."""
+
+
+def is_full(cause: str) -> bool:
+    """Whether a card's failure was for want of memory. cuFFT has its own word for that."""
+    return "memory" in cause.lower() or "ALLOC_FAILED" in cause
 
 
 def namespace(array: Array) -> Any:
@@ -149,6 +155,16 @@ class Device:
             with contextlib.suppress(CardError), self.use():
                 self.cupy.fft.config.get_plan_cache().clear()  # a plan keeps a work area
                 self.pool.free_all_blocks()
+
+    def release_after(self, owner: object, arrays: list[Any] | dict[Any, Any]) -> None:
+        """Once `owner` is gone, empty what holds its arrays, and give their memory back."""
+
+        def let_go() -> None:
+            arrays.clear()
+            self.release()
+
+        if self.cupy is not None:
+            weakref.finalize(owner, let_go).atexit = False
 
 
 def _brief(error: Exception) -> str:
