@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,19 +12,26 @@ from small_stacks import stack
 
 import astra_mars as am
 from astra_mars.cli import main
+from astra_mars.pipeline.plan import Plan
+from astra_mars.volume.cluster import Cluster
 
-distributed = pytest.importorskip("distributed")
+dask, distributed = map(pytest.importorskip, ["dask", "distributed"])
 
 OPTIONS = {"model": "mine.npz", "iterations": 3}
 TENTH_OF_A_HU = 2e-6
 
 
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    scheduler = distributed.LocalCluster(
-        n_workers=0, processes=True, host="127.0.0.1", dashboard_address=None,
+def local_cluster(workers):
+    return distributed.LocalCluster(
+        n_workers=workers, threads_per_worker=1, processes=True,
+        host="127.0.0.1", dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    scheduler = local_cluster(0)
     command = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler.scheduler_address]
     command += ["--host", "127.0.0.1", "--no-dashboard", "--no-nanny"]
     command += ["--dashboard-address", "127.0.0.1:0", "--nthreads"]
@@ -96,6 +105,31 @@ def test_the_volume_is_whole_though_a_worker_is_killed(cluster, local):
     am.reconstruct_volume("scan.npz", "far.npy", client=client, callback=kill, **OPTIONS)
     assert workers[1].wait() != 0
     np.testing.assert_allclose(np.load("far.npy"), local[0], atol=TENTH_OF_A_HU)
+
+
+def test_only_the_block_that_kills_workers_is_bad_and_not_one_queued_behind_it(monkeypatch):
+    def solve(work=None):
+        if work and work.block == 0:
+            time.sleep(0.2)  # until the next block is waiting on this worker
+            os._exit(1)
+        return work and ((work.block, "solved"), set())
+
+    def light(call, **options):
+        """A real block would make each new worker load the kernels."""
+        sent.extend(work.block for work in call.args[1:])
+        return submit(solve, *call.args[1:], **options)
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        local_cluster(1) as scheduler,
+        distributed.Client(scheduler, set_as_default=False) as client,
+    ):
+        sent, submit = [], client.submit
+        monkeypatch.setattr(client, "submit", light)
+        works = (SimpleNamespace(block=k) for k in range(4))
+        outcomes = dict(Cluster(client, Plan(None, {}, []), {}).outcomes(works))
+    assert sent.count(1) == 2, "Dask should have blamed the queued block too"
+    assert "died" in str(outcomes.pop(0)) and outcomes == dict.fromkeys([1, 2, 3], "solved")
 
 
 def test_a_wrong_address_is_refused(local):
