@@ -1,7 +1,14 @@
 """The benchmark script, on tiny scans. Nothing here judges a time."""
 
+import contextlib
 import importlib.util
 import json
+import math
+import multiprocessing
+import runpy
+import subprocess
+import sys
+import time
 
 import benchmark
 import numpy as np
@@ -12,6 +19,33 @@ from common import Case, best_in_turn, run_script
 from phantoms import WATER, disc_image, noisy_scan, scanner, training_image, turn
 
 import astra_mars as am
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
+
+
+def run_in_a_fork(*arguments, cap=math.inf, **environment):
+    """As `apart.run_python`, less the seconds of imports, the variables and the true peak."""
+
+    def main():
+        module = arguments[0] == "-m"
+        sys.argv = [str(argument) for argument in arguments[module:]]
+        (runpy.run_module if module else runpy.run_path)(sys.argv[0], run_name="__main__")
+
+    child, start = multiprocessing.get_context("fork").Process(target=main), time.perf_counter()
+    child.start()
+    child.join(min(cap, 240))
+    if child.is_alive():
+        child.kill()
+        child.join()
+        raise subprocess.TimeoutExpired(arguments, cap)
+    assert child.exitcode == 0
+    return time.perf_counter() - start, 1.0
+
+
+@pytest.fixture
+def forks(monkeypatch):
+    for module in (apart, volume, wide):
+        monkeypatch.setattr(module, "run_python", run_in_a_fork)
 
 
 def data_folder(root, beam="fan-flat"):
@@ -25,20 +59,19 @@ def data_folder(root, beam="fan-flat"):
     return simulated.parent
 
 
-def test_a_quick_run_writes_each_part(tmp_path, monkeypatch):
+def test_a_quick_run_writes_each_part(tmp_path, monkeypatch, forks):
     monkeypatch.setattr(wide, "QUICK_SCANS", [(64, "parallel")])
     monkeypatch.setattr(peers, "OURS", {"mars": "our default"})
-    caches = []
+    caches, folder = [], data_folder(tmp_path)
+    am.reconstruct(am.load_scan(next(folder.glob("*/*.scan.npz"))), iterations=1)  # for the forks
 
     def run_python(*arguments, **environment):  # an empty cache would mean compiling once more
         caches.append(environment.get("ASTRA_MARS_CACHE"))
-        return apart.run_python(*arguments)
+        return run_in_a_fork(*arguments)
 
     monkeypatch.setattr(commands, "run_python", run_python)
     parts, out = ["commands", "peers", "kernels", "scaling", "wide", "learning"], tmp_path / "out"
-    benchmark.main(
-        ["--data", str(data_folder(tmp_path)), "-o", str(out), "--quick", "--parts", *parts]
-    )
+    benchmark.main(["--data", str(folder), "-o", str(out), "--quick", "--parts", *parts])
     assert {path.stem for path in out.glob("*.md")} == set(parts)
     reports = {part: json.loads((out / f"{part}.json").read_text()) for part in parts}
 
@@ -55,8 +88,13 @@ def test_a_quick_run_writes_each_part(tmp_path, monkeypatch):
     assert reports["learning"]["iterations"] == 10
 
 
-def test_a_volume_is_the_same_however_it_was_made(tmp_path, monkeypatch):
+def test_a_volume_is_the_same_however_it_was_made(tmp_path, monkeypatch, forks):
+    def cluster(size, *where, real=volume._cluster):  # that of one worker is only timed
+        return real(size, *where) if size > 1 else contextlib.nullcontext((None, []))
+
+    monkeypatch.setattr(volume, "_cluster", cluster)
     monkeypatch.setattr(volume, "QUICK_SIDE", 32)
+    monkeypatch.setattr(volume, "QUICK_ITERATIONS", 2)
     volume.report(Study(data_folder(tmp_path), tmp_path, tmp_path, True, 60))
     figures = json.loads((tmp_path / "volume.json").read_text())
     for how in ("resumed", "cluster", "killed_worker"):
@@ -70,7 +108,7 @@ def test_a_slow_spell_does_not_change_a_ratio():
 
 
 @pytest.mark.parametrize("beam", ["parallel", "fan-flat"])
-def test_peers_get_the_scan_the_right_way_round(tmp_path, beam):
+def test_peers_get_the_scan_the_right_way_round(tmp_path, beam, forks):
     study = Study(data_folder(tmp_path, beam), tmp_path, tmp_path, True, 60)
     arrays = peers.plain_arrays(
         study, study.main.scan, study.main.image("truth"), study.main.reference["roi"]
@@ -104,6 +142,13 @@ def test_peak_memory_is_that_of_the_child_alone():
     held = np.ones(2**25)
     _, peak = apart.run_python("-c", "b'x' * 2**26")
     assert 2**26 < peak * 2**30 < held.nbytes
+
+
+def test_a_child_gets_its_variables_and_is_killed_at_its_cap():
+    with pytest.raises(subprocess.CalledProcessError, match="status 7"):
+        apart.run_python("-c", "import os; exit(int(os.environ['STATUS']))", STATUS="7")
+    with pytest.raises(subprocess.TimeoutExpired):
+        apart.run_python("-c", "import time; time.sleep(600)", cap=0.1)
 
 
 def test_a_folder_without_the_data_gets_one_line(tmp_path, capsys):

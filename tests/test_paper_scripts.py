@@ -3,13 +3,14 @@
 import json
 
 import import_paper_data
+import matplotlib
 import numpy as np
 import pytest
 import reproduce_paper
 import scipy.io
 from common import Case, astra_pair_seconds, run_script
 from paper import published
-from phantoms import WATER, disc_image, noisy_scan, scanner, training_image
+from phantoms import WATER, disc_image, noisy_scan, scanner, training_image, turn
 
 import astra_mars as am
 
@@ -17,12 +18,15 @@ import astra_mars as am
 @pytest.fixture
 def tiny_data(tmp_path):
     """A data folder with two small cases."""
-    paper, geometry = tmp_path / "data" / "paper", scanner("fan-curved")
+    geometry = scanner(
+        "fan-curved", size=(32, 32), pixel=2.0, channels=48, pitch=4, angles=turn(48)
+    )
+    paper = tmp_path / "data" / "paper"
     (paper / "training").mkdir(parents=True)
     np.save(paper / "training" / "slice.npy", training_image())
     truth = 1000 * (disc_image(geometry) / WATER - 1)
     for seed, name in enumerate(("mayo_L109", "xcat_20")):
-        noisy_scan(geometry, incident=2000, seed=seed).save(paper / f"{name}.scan.npz")
+        noisy_scan(geometry, incident=10_000, seed=seed).save(paper / f"{name}.scan.npz")
         images = {"truth_hu": truth, "fbp_hu": truth + 50, "ep_hu": truth + 20}
         np.savez(paper / f"{name}.reference.npz", roi=np.ones(truth.shape, bool), **images)
     return paper.parent
@@ -33,7 +37,8 @@ def reproduce(data, output, *options):
     return {path.stem: json.loads(path.read_text()) for path in output.glob("*.json")}
 
 
-def test_a_quick_run_writes_every_table_and_figure(tiny_data, tmp_path):
+def test_a_quick_run_writes_every_table_and_figure(tiny_data, tmp_path, monkeypatch):
+    monkeypatch.setitem(matplotlib.rcParams, "savefig.dpi", 20)
     reports = reproduce(tiny_data, output := tmp_path / "out")
     assert (
         {path.stem for path in output.glob("*.md")}
@@ -79,7 +84,7 @@ def test_no_reference_reaches_a_run_from_the_scan_alone(tiny_data, tmp_path):
         ]
         return {path.stem: np.load(path) for path in output.glob("images/*.npy")}
 
-    before, blank = images(tmp_path / "before"), np.zeros((64, 64))
+    before, blank = images(tmp_path / "before"), np.zeros((32, 32))
     reference = tiny_data / "paper" / "xcat_20.reference.npz"
     np.savez(reference, roi=blank == 0, truth_hu=blank, fbp_hu=blank, ep_hu=blank)
     after = images(tmp_path / "after")

@@ -236,13 +236,13 @@ def test_memory_and_astras_objects_stay_flat_and_the_users_are_untouched(server)
     gc.disable()  # arrays must go when a call ends, and not wait in a cycle
     tracemalloc.start()
     try:
-        calls(200)
+        calls(15)
         arrays = tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)
         held = tracemalloc.take_snapshot().filter_traces([arrays]).traces
-        assert sum(trace.size for trace in held) < 100_000
+        assert sum(trace.size for trace in held) < 1000  # a quarter of one image
         assert astra_objects() == objects
         gc.collect()
-        assert tracemalloc.get_traced_memory()[0] < 500_000
+        assert tracemalloc.get_traced_memory()[0] < 40_000
     finally:
         tracemalloc.stop()
         gc.enable()

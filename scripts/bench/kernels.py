@@ -56,7 +56,8 @@ def report(study: Study) -> None:
     stages = _profile(lambda: am.reconstruct(case.scan, operator="matrix"))
 
     # BLAS comes last, as its threads spin for a while afterwards.
-    bandwidth, multiply = _bytes_a_second(), _flops_a_second()
+    size, side = (2**26, 512) if study.quick else (2**30, 2048)
+    bandwidth, multiply = _bytes_a_second(size), _flops_a_second(side)
     packed = problem.operator._packed
     matrix = packed.weights.nbytes + packed.steps.nbytes + packed.segments.nbytes
     flops = 2 * model.layers * model.patch**4 * int(np.prod(np.add(image.shape, 1 - model.patch)))
@@ -70,22 +71,22 @@ def report(study: Study) -> None:
         table(rows),
         f"The scan is {case.name}, and each time is the best of several. A projection reads the "
         f"{matrix / 1e6:.0f} MB of the packed matrix once, for {len(packed.moves)} lanes; the "
-        "machine's rate is that of all cores reading a 1 GiB array. The sweep's rate counts only "
-        f"its {model.layers} dense products a patch; the machine's is that of NumPy's float32 "
-        f"product of two 2048 x 2048 matrices, by {_blas()}. A BLAS kernel with narrower "
-        "vectors than ours can be passed.",
+        f"machine's rate is that of all cores reading {size >> 20} MiB. The sweep's rate counts "
+        f"only its {model.layers} dense products a patch; the machine's is that of NumPy's "
+        f"float32 product of two {side} x {side} matrices, by {_blas()}. A BLAS kernel with "
+        "narrower vectors than ours can be passed.",
         "## One default run, warm, by stage",
         table(stages),
     )
 
 
-def _bytes_a_second() -> float:
-    workers, values = Workers(), np.ones(2**28, np.int32)
+def _bytes_a_second(size: int) -> float:
+    workers, values = Workers(), np.ones(size // 4, np.int32)
     parts = np.array_split(values, workers.threads)
     return values.nbytes / best_seconds(lambda: workers.map(np.max, parts), 5)
 
 
-def _flops_a_second(side: int = 2048) -> float:
+def _flops_a_second(side: int) -> float:
     a, b, out = np.ones((3, side, side), np.float32)
     return 2 * side**3 / best_seconds(lambda: np.matmul(a, b, out=out), 5)
 

@@ -26,7 +26,7 @@ from astra_mars.io.scans import Stack, open_scan
 from .apart import run_python
 from .study import Row, Study, table
 
-SIDE, QUICK_SIDE = 256, 64
+SIDE, QUICK_SIDE, QUICK_ITERATIONS = 256, 64, 10
 FEW = 4  # slices; longer stacks go through the same ones again
 INCIDENT = 2e4
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -84,7 +84,7 @@ class Simulated:
 
 
 def report(study: Study) -> None:
-    side, options = (QUICK_SIDE, {"iterations": 10}) if study.quick else (SIDE, {})
+    side, options = (QUICK_SIDE, {"iterations": QUICK_ITERATIONS}) if study.quick else (SIDE, {})
     even = np.linspace(0, np.pi, side, endpoint=False)
     short = Simulated(study.scratch / "short.npy", even, FEW, **options)
     long = Simulated(study.scratch / "long.npy", even, 10 * FEW, **options)
