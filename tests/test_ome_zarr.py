@@ -82,7 +82,7 @@ def test_a_volume_is_published_as_zarr(zarr, tmp_path):
 def test_only_an_untouched_image_of_ours_is_replaced(zarr, tmp_path):
     am.save_image(result((8, 8)), tmp_path / "labelled.zarr")
     (tmp_path / "labelled.zarr" / "labels").mkdir()
-    zarr.open_group(tmp_path / "other.zarr", zarr_format=2).create_array("0", data=np.ones(3))
+    zarr.open_group(tmp_path / "other.zarr", zarr_format=2)["0"] = np.ones(3)
     for name in ("labelled.zarr", "other.zarr"):
         with pytest.raises(am.InputError, match="folder of its own"):
             am.save_image(result((8, 8)), tmp_path / name)
