@@ -119,11 +119,17 @@ def run(args: argparse.Namespace) -> None:
         init = _starting_images(args.init, len(chosen), options) if args.init else None
         if stacked or args.scheduler is not None:
             with console.progress("slices", "slice") as show:
-                part = args.slices if count > 1 else 0
-                arguments = part, args.scheduler, init, show, None, args.window, options
-                watch = Watch(progress=lambda step: show(note=f"iteration {step.iteration}"))
                 result, cuts = write_volume(
-                    stack, args.output, *arguments, bool(args.report), watch
+                    stack,
+                    args.output,
+                    options,
+                    slices=args.slices if count > 1 else 0,
+                    client=args.scheduler,
+                    init=init,
+                    callback=show,
+                    window=args.window,
+                    cuts=bool(args.report),
+                    watch=Watch(progress=lambda step: show(note=f"iteration {step.iteration}")),
                 )
         else:
             with console.progress("iterations") as show:

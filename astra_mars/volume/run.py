@@ -70,23 +70,35 @@ def reconstruct_volume(
     Raises:
         BadSlices: after all other slices are done.
     """
-    arguments = slices, client, init, callback, spacing, window
-    return write_volume(scan, output, *arguments, options).middle.settings
+    written = write_volume(
+        scan,
+        output,
+        options,
+        slices=slices,
+        client=client,
+        init=init,
+        callback=callback,
+        spacing=spacing,
+        window=window,
+    )
+    return written.middle.settings
 
 
 def write_volume(
     scan: Any,
     output: PathLike,
+    options: dict[str, Any],
+    *,
     slices: int | slice | range | None,
     client: Any,
     init: Sequence[Any] | None,
     callback: Callable[[int, int], Any] | None,
-    spacing: float | None,
     window: Window | None,
-    options: dict[str, Any],
+    spacing: float | None = None,
     cuts: bool = False,
     watch: Watch | None = None,
 ) -> Written:
+    """As `reconstruct_volume`, for the command: it can watch the iterations, and draw a report."""
     display = check_display(window, spacing)
     options, reading = split_options(options)
     with contextlib.ExitStack() as held:
