@@ -4,6 +4,7 @@ import json
 import os
 import sys
 import tracemalloc
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -86,6 +87,13 @@ def test_only_an_untouched_image_of_ours_is_replaced(zarr, tmp_path):
     for name in ("labelled.zarr", "other.zarr"):
         with pytest.raises(am.InputError, match="folder of its own"):
             am.save_image(result((8, 8)), tmp_path / name)
+
+
+def test_the_first_version_still_gives_its_settings():
+    settings = read_settings(Path(__file__).parent / "data" / "image_v1.ome.zarr")
+    assert (settings["method"], settings["strength"], settings["lower"]) == ("ep", 1, "-Infinity")
+    scan = am.Scan(scanner(), line_integrals(scanner()))
+    assert am.reconstruct(scan, **settings).settings["lower"] == -np.inf
 
 
 def test_a_missing_package_is_named(tmp_path, monkeypatch):

@@ -78,6 +78,11 @@ def spoiled(**changes):
         ({"prior": lambda k: k}, "no curvature or update"),
         ({"prior": spoiled(curvature=np.ones((3, 3)))}, r"curvature of the certainty's shape"),
         ({"prior": spoiled(curvature=-1)}, "0 or more"),
+        ({"prior": spoiled(curvature=[[1, 2], [3]])}, "curvature: expected an array"),
+        (
+            {"prior": spoiled(curvature=0, gradient=lambda x: 1e15 * x), "lower": -np.inf},
+            "curvature is below",
+        ),
         ({"prior": spoiled(update=lambda x: x)}, r"\(value, gradient\)"),
         ({"prior": spoiled(update=lambda x: (0, x.ravel()))}, "gradient of the certainty's shape"),
         ({"prior": spoiled(update=lambda x: (np.nan, x))}, "value: expected a finite number"),
@@ -86,6 +91,7 @@ def spoiled(**changes):
         ({"prior": Ridge, "method": "ep"}, "method ep has none"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_faulty_one_is_named(options, words):
     with pytest.raises(am.InputError, match=words):
         am.Reconstructor(GEOMETRY)(SCAN.slice(0), **options)

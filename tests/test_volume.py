@@ -151,6 +151,16 @@ def test_it_does_so_again_and_again_though_its_file_is_now_corrected_otherwise()
     assert (settings["operator"], settings["model"]) == ("matrix", "mars3-tuned")
 
 
+def test_a_checkpoint_of_the_second_format_resumes_after_its_slab():
+    shutil.copytree(Path(__file__).parent / "data" / "checkpoint_v2", ".", dirs_exist_ok=True)
+    before = np.fromfile(next(Path("v.npy.checkpoint").glob("*.npy")), "<f4")[-8 * 16**2 :]
+    assert finish("stack.npz", "v.npy", dimensions=3) == 8
+    volume = np.load("v.npy")
+    np.testing.assert_array_equal(volume[:8].ravel(), before)
+    finish("stack.npz", "anew.npy", dimensions=3)
+    assert np.abs(volume - np.load("anew.npy")).mean((1, 2)).max() < 1e-3
+
+
 def test_a_bad_slice_is_named_and_the_others_are_kept(scan, whole):
     counts = scan.counts.copy()
     counts[2] = np.nan
@@ -196,6 +206,13 @@ def test_a_bare_stack_takes_the_options_of_load_scan(scan, whole):
         finish("bare.npy", "v.npy", angels="0:180")
     with pytest.raises(am.InputError, match="rings: expected only with a file"):
         finish(scan, "v.npy", rings=True)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_numbers_that_overflow_give_no_file(scan):
+    with pytest.raises(am.InputError, match="overflowed"):
+        finish(scan, "v.npy", method="mars", scale=1e-30)
+    assert not os.listdir()
 
 
 def test_counts_given_as_line_integrals_are_refused(scan):

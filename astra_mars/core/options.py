@@ -60,7 +60,8 @@ def _thresholds(name: str, value: Any) -> tuple[float, ...]:
 
 def _bound(name: str, value: Any) -> float:
     unbounded = float("-inf" if name == "lower" else "inf")
-    return unbounded if str(value) == str(unbounded) else checks.number(name, value)
+    text = str(value).lower().removesuffix("inity")  # as JSON spells it
+    return unbounded if text == str(unbounded) else checks.number(name, value)
 
 
 def _device(name: str, value: Any) -> str:
@@ -125,7 +126,8 @@ class Options(TypedDict, total=False):
         float | None, Option("the variance grows as exp(this x line integral)", _number(0), "G")
     ]
     margin: Annotated[
-        int | None, Option("pixels added on each side, for a wide object", _count, "N")
+        int | None,
+        Option("pixels added on each side, for a wide object", partial(_count, high=8000), "N"),
     ]
     skip: Annotated[
         str | Sequence[str] | None, Option("names of corrections to leave out, or all", skipped)

@@ -10,6 +10,7 @@ import numpy as np
 from ..core.geometry import Geometry
 from ..core.options import Given
 from ..core.result import Reconstruction, Step
+from ..errors import InputError
 from ..runtime.device import Array, CardError, Device, to_host
 from ..solvers import Solver
 from .findings import SETTLED, Findings
@@ -127,5 +128,10 @@ class Run:
         settings = self._settings | {"iterations": len(self.history)}
         if self._aloud:
             self._findings.say(self._geometry)
+        if not np.isfinite(image := self.image).all():
+            raise InputError(
+                "the solver's numbers overflowed; check the size of any scale, noise, beta, bound "
+                "or starting image that you gave, or leave it out"
+            )
         ending = self.history, stopped, self._findings
-        return Reconstruction(self.image, self._geometry, settings, *ending)
+        return Reconstruction(image, self._geometry, settings, *ending)

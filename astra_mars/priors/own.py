@@ -8,6 +8,8 @@ from .. import checks
 from ..errors import InputError
 from ..runtime.device import Array, namespace, to_host
 
+_DIVERGED = 1e9  # a million times the main material
+
 
 class Checked:
     """`penalty` times `gain`, for unknowns of the kind and shape of `like`."""
@@ -20,8 +22,8 @@ class Checked:
             )
         self._penalty, self._gain = penalty, gain
         self._xp, self._shape = namespace(like), tuple(like.shape)
-        curvature = penalty.curvature
-        if np.ndim(curvature) == 0:
+        curvature = checks.array("prior: the penalty's curvature", penalty.curvature)
+        if curvature.ndim == 0:
             curvature = np.broadcast_to(curvature, self._shape)
         self.curvature = self._image("curvature", curvature)
         if (least := float(self._xp.min(self.curvature))) < 0:
@@ -33,8 +35,16 @@ class Checked:
             raise InputError(
                 f"prior: expected update to return (value, gradient), got {type(answer).__name__}"
             )
-        value = checks.number("prior: the penalty's value", answer[0])
-        return self._gain * value, self._image("gradient", answer[1])
+        try:
+            value = checks.number("prior: the penalty's value", answer[0])
+            return self._gain * value, self._image("gradient", answer[1])
+        except InputError as error:
+            if np.abs(to_host(image)).max() < _DIVERGED:
+                raise
+            raise InputError(
+                f"{error}; the image has blown up, as it does if the curvature is below the "
+                "penalty's Hessian"
+            ) from None
 
     def gradient(self, image: Array) -> Array:
         return self._image("gradient", self._penalty.gradient(to_host(image).copy()))
