@@ -9,6 +9,7 @@ import astra_mars as am
 from astra_mars.cli import main
 from astra_mars.core.cone import cropped
 from astra_mars.io.scans import Stack
+from astra_mars.io.scans.slices import Slices
 from astra_mars.pipeline import cones
 from astra_mars.projectors.cone.cpu import ConeOperator
 from astra_mars.runtime import memory
@@ -125,6 +126,9 @@ def test_a_job_that_cannot_fit_names_flags_that_do():
     first, last = map(int, str(no.value).split("--slices ")[1].split()[0].split(":"))
     assert first < 1000 < last
     slabs.check([b for b in slabs.blocks() if first <= b.kept[0] < last], room, "this machine")
+    binned = cones.Slabs(cones._binned(geometry, 2), 2, binning=2)
+    with pytest.raises(am.InputError, match="--bin 3 "):
+        binned.check(binned.blocks(), room, "this machine")
 
 
 def test_the_command_reports_and_refuses(scan, tmp_path, monkeypatch, caplog, capsys):
@@ -134,6 +138,7 @@ def test_the_command_reports_and_refuses(scan, tmp_path, monkeypatch, caplog, ca
         assert main([*line, "--slices", slices, "--report", str(tmp_path / "r.png")]) == 0
         assert np.load(tmp_path / "v.npy").shape == shape
     monkeypatch.setattr(memory, "capacity", lambda: 2**20)
+    monkeypatch.setattr(Slices, "read", None)  # the refusal comes before any reading
     with caplog.at_level(logging.ERROR):
         assert main(line) == 2
     assert "GiB of memory" in capsys.readouterr().err + caplog.text

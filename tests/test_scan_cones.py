@@ -11,6 +11,7 @@ from synthetic_scans import counts
 
 import astra_mars as am
 from astra_mars.cli import main
+from astra_mars.core.cone import on_panel
 from astra_mars.io.scans import open_scan
 
 BALLS = [(0, 0, 0, 17, 0.02), (10, 5, 1, 5, 0.06), (-6, -9, -3, 4, 0.04)]
@@ -233,6 +234,30 @@ def test_bare_frames_with_flags(tmp_path):
         am.load_scan(tmp_path / "a.tif", angles=STEPS, size=(3, 4, 5))
     with pytest.warns(am.MarsWarning, match="0.3deg"):
         open_scan(tmp_path / "a.tif", angles="0:360", offset=0, roll=0.3, **FLAGS).close()
+
+
+@pytest.mark.parametrize(
+    ("true", "aperture", "options", "found"),
+    [
+        (-0.04, False, {}, -0.04),
+        (-0.04, False, {"roll": 0}, 0),
+        (-0.04, False, {"skip": "tilt"}, 0),
+        (0, True, {}, 0),
+    ],
+)
+def test_the_readings_show_a_roll_and_a_slanted_aperture_is_none(
+    tmp_path, recwarn, true, aperture, options, found
+):
+    geometry = cone(angles=np.radians(STEPS), offset=2, roll=true)
+    balls = [(k / 2, 3, k, 7, 0.02) for k in range(-15, 16, 5)]
+    across, _ = on_panel(geometry.replace(roll=0.06), *np.mgrid[:36, :48])
+    beam = 6e4 / (1 + aperture * np.exp(np.abs(across) - 34).clip(0, 20))
+    frames = counts(ball_readings(geometry, balls), beam[:, None]).swapaxes(0, 1)
+    tifffile.imwrite(tmp_path / "a.tif", frames.astype("u2"))
+    with open_scan(tmp_path / "a.tif", angles="0:360", incident=6e4, **FLAGS, **options) as stack:
+        assert stack.geometry.roll == pytest.approx(found, abs=0.002)
+        assert stack.geometry.offset == pytest.approx(2, abs=0.15)
+    assert any("rolled by -2." in str(warning.message) for warning in recwarn) == bool(found)
 
 
 def test_a_helsinki_struct_with_three_axes_is_a_cone(tmp_path):

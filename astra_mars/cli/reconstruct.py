@@ -26,7 +26,7 @@ from ..pipeline.stacks import height
 from ..pipeline.toolkit import Toolkit
 from ..pipeline.watch import Watch
 from ..volume.run import write_volume
-from ..volume.source import choose
+from ..volume.source import choose, fitting_here
 from . import console
 from .parser import OF_THE_MACHINE, add_machine_options, add_options, given
 from .scan_options import add_scan_options, open_from_args
@@ -111,7 +111,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     display, options = check_display(args.window, None), _options(args)
     args.skip = args.skip or options.get("skip")  # recorded settings hold for the file too
-    with open_from_args(args.scan, args) as stack:
+    vet = fitting_here(options, args.slices, args.scheduler)
+    with open_from_args(args.scan, args, vet) as stack:
         options = also_skipping({n: v for n, v in options.items() if n != "skip"}, stack.skip)
         chosen = choose(args.slices, count := height(stack))
         stacked = count > 1 and not isinstance(args.slices, int)

@@ -6,9 +6,9 @@ from typing import Any
 from ..core.corrections import CORRECTIONS
 from ..core.geometry import BEAMS
 from ..core.geometry import UNITS as LENGTH_UNITS
-from ..io.scans import Stack, open_scan
+from ..io.scans import Stack
 from ..io.scans.angles import UNITS
-from ..io.scans.opening import READINGS
+from ..io.scans.opening import READINGS, Vet, open_vetted
 from ..runtime.files import PathLike
 
 _LENGTH = {"type": float, "metavar": "MM"}
@@ -104,7 +104,7 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
             group.add_argument("--" + name.replace("_", "-"), help=text, **more)
 
 
-def open_from_args(path: PathLike, args: argparse.Namespace) -> Stack:
+def open_from_args(path: PathLike, args: argparse.Namespace, vet: Vet | None = None) -> Stack:
     """Open a scan as the flags say."""
     options = {name: getattr(args, name) for flags in _FLAGS.values() for name in flags}
-    return open_scan(path, **options)
+    return open_vetted(path, options, vet)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,11 @@ class Work(NamedTuple):
 
 def slices(count: int) -> list[Block]:
     return [Block(one := range(k, k + 1), one, one) for k in range(count)]
+
+
+def covering(blocks: Sequence[Block], chosen: Collection[int]) -> list[Block]:
+    """Those that give these slices."""
+    return [block for block in blocks if any(k in chosen for k in block.kept)]
 
 
 def halo(patch: int) -> int:

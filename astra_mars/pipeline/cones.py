@@ -27,6 +27,7 @@ class Slabs:
 
     geometry: Geometry
     halo: int
+    binning: int = 1  # that the geometry already has
 
     def blocks(self) -> list[Block]:
         """From the source's plane outwards, at places that depend on the scan alone."""
@@ -69,9 +70,10 @@ class Slabs:
         if not blocks or (need := self._peak(blocks)) <= memory:
             return
         cures = []
-        for factor in range(2, min(self.geometry.rows, *self.geometry.size) // 4):
-            if (binned := Slabs(_binned(self.geometry, factor), self.halo))._peak() <= memory:
-                cures.append(f"--bin {factor} (about {binned._peak() / 2**30:.2g} GiB)")
+        g, binning = self.geometry, self.binning
+        for factor in range(binning + 1, binning * min(g.rows, *g.size) // 4):
+            if (peak := Slabs(_binned(g, factor / binning), self.halo)._peak()) <= memory:
+                cures.append(f"--bin {factor} (about {peak / 2**30:.2g} GiB)")
                 break
         if fitting := [block.kept for block in self.blocks() if self._peak([block]) <= memory]:
             slices = np.concatenate(fitting)
@@ -89,9 +91,9 @@ class Slabs:
         return _BASE + max(map(self.bytes, blocks or self.blocks()))
 
 
-def _binned(geometry: Geometry, factor: int) -> Geometry:
+def _binned(geometry: Geometry, factor: float) -> Geometry:
     g = geometry
-    counts = {name: max(getattr(g, name) // factor, 2) for name in ("rows", "channels", "slices")}
+    counts = {n: max(int(getattr(g, n) / factor), 2) for n in ("rows", "channels", "slices")}
     steps = {name: getattr(g, name) * factor for name in ("pitch", "row_pitch", "pixel", "spacing")}
     shifts = {name: getattr(g, name) / factor for name in ("offset", "row_offset")}
-    return g.replace(**counts, **steps, **shifts, size=[n // factor for n in g.size])
+    return g.replace(**counts, **steps, **shifts, size=[int(n / factor) for n in g.size])

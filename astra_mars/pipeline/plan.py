@@ -51,7 +51,7 @@ class Plan:
 
     def covering(self, chosen: Collection[int]) -> list[Block]:
         """The blocks that give these slices."""
-        return [block for block in self.blocks if any(k in chosen for k in block.kept)]
+        return blocks.covering(self.blocks, chosen)
 
     def check(self, blocks: Sequence[Block], memory: float, whose: str) -> None:
         """Refuse blocks that need more than `memory` bytes. Only a cone's grow with the scan."""
@@ -165,14 +165,14 @@ def make_plan(
         sample: the slices that stand for the stack, by number.
         watched: whether a callback is given images.
     """
-    geometry, scans = stack.geometry, list(sample.values())
+    geometry, scans, binning = stack.geometry, list(sample.values()), getattr(stack, "binning", 1)
     guard(scans[len(scans) // 2], options.get("lower"), tools.is_own)
     options = without_stale_3d(options, len(stack))
     settings = _with_defaults(options, scans)
     if settings["method"] == "fbp":
         settings |= {"cutoff": settings["cutoff"] or tuning.PAPER_CUTOFF, "dimensions": 2}
         if geometry.is_cone:
-            slabs = Slabs(geometry, 0)
+            slabs = Slabs(geometry, 0, binning)
             return Filtered(geometry, settings | {"dimensions": 3}, slabs.blocks(), slabs=slabs)
         return Filtered(geometry, settings, blocks.slices(len(stack)))
 
@@ -187,7 +187,7 @@ def make_plan(
             f"patch, got {geometry.size}; use method ep"
         )
     depth = prior.box[0] if len(prior.box) == 3 else 1
-    cones = Slabs(wide, blocks.halo(depth)) if geometry.is_cone else None
+    cones = Slabs(wide, blocks.halo(depth), binning) if geometry.is_cone else None
     if cones is not None:
         parts = cones.blocks()
     elif settings["dimensions"] == 3:

@@ -30,7 +30,7 @@ from .checkpoint import Checkpoint, claim
 from .cluster import Cluster, connect, most_memory
 from .job import Job
 from .publishing import BadSlices, publish
-from .source import choose, open_stack, split_options
+from .source import choose, fitting_here, open_stack, split_options
 
 
 class Written(NamedTuple):
@@ -102,7 +102,8 @@ def write_volume(
     display = check_display(window, spacing)
     options, reading = split_options(options)
     with contextlib.ExitStack() as held:
-        stack = open_stack(scan, reading, options, display["spacing"], held)
+        vet = fitting_here(options, slices, client)
+        stack = open_stack(scan, reading, options, display["spacing"], vet, held)
         options = also_skipping(options, getattr(stack, "skip", ()))
         geometry, inputs = stack.geometry, list(getattr(stack, "files", ()))
         if isinstance(model := options.get("model"), str) and model.lower() not in PRETRAINED:

@@ -5,12 +5,16 @@ import os
 from typing import Any
 
 from .. import checks
+from ..core.geometry import Geometry
 from ..core.options import DECLARED, Given, checked
 from ..core.scan import Scan
 from ..errors import InputError
-from ..io.scans import Stack, open_scan
+from ..io.scans import Stack
+from ..io.scans.opening import Vet, open_vetted
 from ..io.scans.options import OPTIONS
-from ..pipeline import stacks
+from ..pipeline import blocks, stacks
+from ..pipeline.cones import Slabs
+from ..runtime import memory
 
 
 def split_options(options: dict[str, Any]) -> tuple[Given, Given]:
@@ -22,12 +26,16 @@ def split_options(options: dict[str, Any]) -> tuple[Given, Given]:
 
 
 def open_stack(
-    scan: Any, reading: Given, options: Given, spacing: float | None, held: contextlib.ExitStack
+    scan: Any,
+    reading: Given,
+    options: Given,
+    spacing: float | None,
+    vet: Vet | None,
+    held: contextlib.ExitStack,
 ) -> stacks.Slices:
     if isinstance(scan, str | os.PathLike):
-        return held.enter_context(
-            open_scan(scan, **reading, skip=options.get("skip"), spacing=spacing)
-        )
+        overrides = reading | {"skip": options.get("skip"), "spacing": spacing}
+        return held.enter_context(open_vetted(scan, overrides, vet))
     if reading:
         raise InputError(f"{', '.join(reading)}: expected only with a file; leave out, or give one")
     if isinstance(scan, Stack):
@@ -41,6 +49,17 @@ def open_stack(
         )
     spaced = scan.replace(geometry=scan.geometry.replace(spacing=spacing)) if spacing else scan
     return stacks.InMemory(spaced)
+
+
+def fitting_here(options: Given, slices: int | slice | range | None, client: Any) -> Vet | None:
+    """Refuses a cone whose slabs cannot fit even with no margin. A large one is slow to plan."""
+
+    def vet(geometry: Geometry, binning: int) -> None:
+        slabs = Slabs(geometry, 0 if options.get("method") == "fbp" else blocks.halo(1), binning)
+        needed = blocks.covering(slabs.blocks(), choose(slices, geometry.slices))
+        slabs.check(needed, memory.capacity(), "this machine")
+
+    return vet if client is None else None
 
 
 def choose(slices: int | slice | range | None, count: int) -> range:

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from ... import checks
 from ...core.corrections import skipped
+from ...core.geometry import Geometry
 from ...errors import InputError
 from ...preprocess import flats
 from ...preprocess.correction import Correction, RawSlice
@@ -21,13 +22,14 @@ from ...runtime.files import PathLike
 from ..arrays.folder import listing
 from . import layout, scanner, settling
 from .alignment import align
-from .angles import Span, resolve_angles
+from .angles import Span, resolve_angles, wrapped
 from .binning import Binned, coarser
 from .evidence import Evidence
 from .options import gather, overlay
 from .pairing import pair
 from .readers import read_recording
 from .recording import Recording, Source
+from .rolling import with_roll
 from .slices import Slices
 from .stack import Stack
 from .survey import survey
@@ -35,6 +37,7 @@ from .survey import survey
 log = logging.getLogger(__name__)
 
 READINGS = ("counts", "line-integrals")
+Vet = Callable[[Geometry, int], None]  # takes a geometry, and the factor that it is binned by
 
 _PLACED_BY_VECTORS = ("angles", "axis", "offset", "pitch", "source_to_axis", "source_to_detector")
 
@@ -51,6 +54,11 @@ class OnlyDescribed(InputError):
 
 def open_scan(path: PathLike, **overrides: Any) -> Stack:
     """Like `load_scan`, but each slice is read only when it is indexed."""
+    return open_vetted(path, overrides)
+
+
+def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = None) -> Stack:
+    """`vet` may refuse a cone beam as the file states it, before any reading is read."""
     options, named = gather(overrides)
     factor = checks.integer("bin", options.get("bin", 1))
     if not os.fspath(path):
@@ -70,10 +78,15 @@ def open_scan(path: PathLike, **overrides: Any) -> Stack:
         order = layout.find_order(data, views, values.get("layout"), usual, matlab)
         slices: Slices | Binned
         slices = recorded = Slices(data, order, values, closing, found.mirrored)
-        sample, solid = survey(path, slices)
-
-        values["angles"] = angles.spread(sample[0].readings) if isinstance(angles, Span) else angles
+        even = wrapped(angles.even(slices.shape[1])) if isinstance(angles, Span) else angles
+        values["angles"] = even
         known = coarser(scanner.with_defaults(values, *slices.shape[::2]), factor)
+        if vet is not None and known["beam"] == "cone":
+            vet(scanner.build(known), factor)
+
+        sample, solid = survey(path, slices)
+        if isinstance(angles, Span):
+            known["angles"] = angles.spread(sample[0].readings)
         geometry = scanner.build(known)
         correction = _correction(values, sample)
         if factor > 1:
@@ -87,8 +100,11 @@ def open_scan(path: PathLike, **overrides: Any) -> Stack:
 
         evidence = Evidence(slices, solid, correction, geometry, factor)
         geometry, axis = align(known, evidence, found, options)
-        if axis not in ("as given", "assumed"):
-            correction = settling.with_tilt(correction, slices, solid, geometry)
+        if axis not in ("as given", "assumed") and "tilt" not in correction.skip:
+            if not geometry.is_cone:
+                correction = settling.with_tilt(correction, slices, solid, geometry)
+            elif "roll" not in options:
+                geometry = with_roll(geometry, recorded, correction.counts, factor)
         if (given := values.get("beam_hardening")) is not None:
             correction = settling.with_hardening(correction, given, slices, solid, geometry)
         files = _files(Path(path), found, named)

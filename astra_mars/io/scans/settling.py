@@ -51,9 +51,9 @@ def with_repeat(
 def with_tilt(
     correction: Correction, slices: Slices | Binned, solid: Sequence[RawSlice], geometry: Geometry
 ) -> Correction:
-    """With the drift of the axis from row to row, if there is one. A cone has its `roll`."""
+    """With the drift of the axis from row to row, if there is one."""
     count = slices.shape[0]
-    if "tilt" in correction.skip or geometry.is_cone or count < 4:
+    if count < 4:
         return correction
 
     def axis_of(raw: RawSlice) -> float | None:

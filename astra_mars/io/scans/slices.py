@@ -53,6 +53,7 @@ class Slices:
         size = math.prod(self.shape[1:]) * data.dtype.itemsize
         room = _PACKED_BYTES if data.packed else _BLOCK_BYTES
         self._block = 1 if order[0] == 0 else max(_BLOCK_SLICES, room // size)
+        self.has_frames = order[0] != 0 or not data.packed  # whether one view is quick to read
         self._held: tuple[range, dict[str, np.ndarray]] = range(0), {}
 
     def read(self, index: int, *, ahead: bool = False) -> RawSlice:

@@ -34,6 +34,7 @@ class Stack:
     Attributes:
         geometry: the same for every slice.
         files: every file that is read.
+        binning: the factor by which the detector is binned.
         skip: the corrections that the options leave out, of the reconstruction's too.
     """
 
@@ -50,6 +51,7 @@ class Stack:
     ) -> None:
         self.geometry, self.files = geometry, tuple(files)
         self._slices, self._correction = slices, correction
+        self.binning = slices.factor if isinstance(slices, Binned) else 1
         self._form, self._axis, self._closing = form, axis, closing
         self._part = "row" if geometry.is_cone else "slice"
         self._faults: dict[int, dict[str, int]] = {}
@@ -103,8 +105,7 @@ class Stack:
         }
         if not self.geometry.is_cone:
             lines["slices"] = str(len(self))
-        factor = self._slices.factor if isinstance(self._slices, Binned) else 1
-        lines |= scanner.describe(self.geometry, self._axis, factor)
+        lines |= scanner.describe(self.geometry, self._axis, self.binning)
         return lines | self._describe_readings(len(self) // 2)
 
     def _describe_readings(self, index: int) -> dict[str, str]:
