@@ -45,12 +45,16 @@ def jolted_view(sinogram, random, beam):
     return photons(sinogram, random, beam)
 
 
-def stray_hits(sinogram, random, beam):
+def stray_hits(sinogram, random, beam, count=25):
     counts = photons(sinogram, random, beam)
-    for _ in range(25):
+    for _ in range(count):
         view, channel = random.integers(np.subtract(counts.shape, (0, 5)))
         counts[view, channel : channel + random.integers(2, 6)] += beam * random.uniform(0.5, 3)
     return counts
+
+
+def crowded_hits(sinogram, random, beam):
+    return stray_hits(sinogram, random, beam, sinogram.size // 45)
 
 
 def dim_beam(sinogram, random, beam):
@@ -76,6 +80,11 @@ def rings(sinogram, random, beam):
 def few_rings(sinogram, random, beam):
     channels = sinogram.shape[1]
     sinogram[:, [channels // 4, channels // 2 + 5, channels // 2 + 11]] += [0.06, -0.05, 0.08]
+    return photons(sinogram, random, beam)
+
+
+def facing_rings(sinogram, random, beam):
+    sinogram[:, [12, -13, 22, -25, -31]] += [0.06, -0.07, 0.08, 0.07, 0.05]
     return photons(sinogram, random, beam)
 
 

@@ -33,12 +33,14 @@ def clean():
         (flaws.lost_run, "views", 6),
         (flaws.jolted_view, "views", 1),
         (flaws.stray_hits, "hits", None),
+        (flaws.crowded_hits, "hits", None),
         (flaws.dim_beam, "levels", 96),
         (flaws.bright_beam, "levels", 96),
         (flaws.fading_beam, "levels", 96),
         (flaws.flickering_beam, "levels", 96),
         (flaws.rings, "rings", 72),
         (flaws.few_rings, "rings", None),
+        (flaws.facing_rings, "rings", None),
     ],
 )
 def test_a_flaw_is_put_right_and_said_once(clean, flaw, name, count):
@@ -120,6 +122,14 @@ def test_true_structure_survives(flaw, part, recwarn):
     wanted = disc_image(GEOMETRY, part)
     found = result.image - disc_image(GEOMETRY, BODY)
     assert np.sum(found * wanted) / np.sum(wanted**2) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("offset", np.linspace(0, 0.5, 6))
+def test_a_wall_thinner_than_a_channel_is_no_ring(offset):
+    for radius in np.linspace(11, 12, 5):
+        tube = [(0, 0, radius, 0.08), (0, 0, radius - 0.5, -0.08)]
+        scan = flaws.flawed(flaws.clean, flaws.bench(offset=offset), [*BODY, *tube])
+        assert screen(scan).counts == {}
 
 
 def report_text(scan, **options):

@@ -38,8 +38,7 @@ def calibrate(scans: Sequence[Scan], settings: Given, toolkit: Toolkit) -> dict[
     margin = settings["margin"] or 0 if toolkit.is_own else settings["margin"]
     skip = skip_of(settings)
     if None in (noise, growth, scale, margin):
-        # These two would hardly move a median, and are slow to find.
-        quick = None if skip is None else (*skip, "hits", "rings")
+        quick = None if skip is None else (*skip, "rings")  # which would hardly move a median
         rows = [screened(scan, quick, toolkit) for scan in scans]
     if noise is None or growth is None:
         measured = [row.measurements() for row in rows]

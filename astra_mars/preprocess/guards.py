@@ -5,10 +5,12 @@ import warnings
 import numpy as np
 from scipy import ndimage
 
+from ..core.corrections import CORRECTIONS
 from ..core.scan import Scan
 from ..errors import MarsWarning
 from .air import outline
 from .mistakes import check_readings, dips_from_air
+from .screening import screen
 
 _TURN = 2 * np.pi
 NO_WEIGHT = (
@@ -20,19 +22,19 @@ NO_WEIGHT = (
 def guard(scan: Scan, lower: float | None, own: bool) -> None:
     """Refuse or warn of a slice that stands for a scan. A user's `own` operator may place the
     rays anyhow, so there nothing is refused by its look."""
-    if not (usable := scan.usable()).any():
+    if not scan.usable().any():
         if np.isfinite(scan.readings).any():  # or else the slice is refused when it is read
             _warn(f"{NO_WEIGHT}. The image is empty")
         return
     if not own:
         check_readings(scan)
-    small = outline(np.where(usable, scan.line_integrals(), np.nan))
+    small = _outline(scan)
     if scan.counts is None and dips_from_air(small):
         _warn(
             "the sinogram is highest in air, as counts are before their logarithm is taken; "
             "line integrals are -log(counts / incident)"
         )
-    elif (lower or 0) >= 0 and _negative(small):
+    elif (lower or 0) >= 0 and _negative(small) and _negative(_outline(_less_hits(scan, own))):
         _warn(
             f"line integrals go down to {small.min():.3g}, well below air, and the lower bound of "
             f"{lower or 0:g} clips the image there; for phase or difference data give lower=-inf "
@@ -45,6 +47,14 @@ def guard(scan: Scan, lower: float | None, own: bool) -> None:
         )
     if doubt := _odd_angles(scan.geometry.angles):
         _warn(f"angles: expected radians, got {doubt}")
+
+
+def _outline(scan: Scan) -> np.ndarray:
+    return outline(np.where(scan.usable(), scan.line_integrals(), np.nan))
+
+
+def _less_hits(scan: Scan, own: bool) -> Scan:
+    return screen(scan, set(CORRECTIONS) - {"hits"}, circular=not own).scan
 
 
 def _negative(small: np.ndarray) -> bool:

@@ -12,15 +12,28 @@ from .faults import noise_by_level
 
 _WIDTH = 11  # channels; a hit is narrower
 _SIGMAS = 6.0
+_CROWDED, _PASSES = 0.003, 5  # with more than this share of the readings hit, look again
 
 
 def find_hits(bright: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """A mask. `bright` is in order of angle: 1 in air, less behind matter, NaN if unusable."""
     hits = np.zeros(bright.shape, bool)
-    if min(bright.shape) < _WIDTH:
-        return hits
+    # Crowded hits hide each other, and pass for noise.
+    for _ in range(_PASSES * (min(bright.shape) >= _WIDTH)):
+        more = _plainest(bright, angles, known=bool(hits.any())) & ~hits
+        hits |= more
+        if hits.mean() <= _CROWDED or more.sum() <= hits.sum() / 200:
+            break
+        beneath = ndimage.rank_filter(np.where(np.isnan(bright), np.inf, bright), 1, (5, 1))
+        bright = np.where(hits, np.fmin(bright, beneath), bright)
+    return hits
+
+
+def _plainest(bright: np.ndarray, angles: np.ndarray, known: bool) -> np.ndarray:
+    """The hits that stand out. Unless some are `known` already, one must be beyond doubt."""
+    hits = np.zeros(bright.shape, bool)
     noise, lost = noise_by_level(bright), np.isnan(bright)
-    if not np.fmax.reduce(bright, None) > 1 + _SIGMAS * noise(np.ones(())):
+    if not known and not np.fmax.reduce(bright, None) > 1 + _SIGMAS * noise(np.ones(())):
         return hits
     floor = ndimage.grey_opening(np.where(lost, np.inf, bright), (1, _WIDTH))
     height = np.where(lost, 0, bright - floor)
@@ -50,7 +63,7 @@ def find_hits(bright: np.ndarray, angles: np.ndarray) -> np.ndarray:
     plain = (spike > 4 * rivals.min(0)) & (value - nearby(values).max(0) > _SIGMAS * sigma)
     # A slit is plain too, in the view that looks along it, but it is no brighter than air.
     air = floor[np.isfinite(floor)].max(initial=1)
-    if not (value[plain] > air + _SIGMAS * noise(air)).any():
+    if not known and not (value[plain] > air + _SIGMAS * noise(air)).any():
         return hits
     found = plain | (spike > 2 * rivals.min(0))
     hits[view[found], channel[found]] = True

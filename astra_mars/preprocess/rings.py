@@ -82,18 +82,39 @@ def stripe_sizes(sinogram: np.ndarray, axis: float, plain: bool = False) -> np.n
     sizes = np.full(len(still), usual if plain else 0.0)
 
     size = np.nan_to_num(np.abs(still))
-    rival = np.interp(
-        2 * axis - channels, channels, ndimage.maximum_filter1d(size, 7), left=np.inf, right=np.inf
-    )
     doubt = np.fmax(doubt, ndimage.median_filter(np.nan_to_num(doubt), 9))
-    likely = (size > 3 * doubt + 4 * least) & (size > 2 * rival) & (size > 3 * sizes)
+    standing = (size > 3 * doubt + 4 * least) & (size > 3 * sizes)
+    spikes = standing & _unmatched_spikes(np.nan_to_num(still), axis)
+    likely = spikes | standing & (size > 2 * _across(size, axis, 7))
     agreeing = np.count_nonzero(bends * np.sign(still) > size / 2, axis=0)  # an arc is in fewer
     sure = likely & (size > 7 * doubt + 4 * least) & (agreeing >= _SECTORS - 1)
+    # A thin wall is far sharper where it falls within one channel, but not once it is smoothed.
+    smooth = ndimage.correlate1d(np.nan_to_num(still), [1, 2, 1])
+    sure &= _across(smooth, axis, 1, 0) * smooth < 0.4 * smooth**2
     # Past a stripe the view goes on as it came; past the edge of an object it has a new slope.
     sure &= np.abs(7 * ndimage.uniform_filter1d(np.nan_to_num(still + curve), 7)) < size / 3
     if plain or sure.any():  # a detector with one stripe has others
+        likely[[1, -2]] = standing[[1, -2]]  # all that shows of the end channels
         sizes = np.maximum(sizes, ndimage.maximum_filter1d(np.where(likely, 1.5 * size, 0), 5))
     # The fit would take what is plainly on both sides for gains too, as that spares the penalty.
     shared = np.where(still * facing > 0, np.minimum(size, np.abs(facing)), 0)
+    shared[ndimage.maximum_filter1d(spikes | (_across(1.0 * spikes, axis, 1, 0) > 0), 3)] = 0
     sizes[ndimage.maximum_filter1d(shared > 3 * usual, 5) & plain] /= 30
     return sizes.astype(np.float32) if sizes.any() else None
+
+
+def _across(values: np.ndarray, axis: float, width: int, past: float = np.inf) -> np.ndarray:
+    """The greatest of `width` values round each channel's mirror image; `past` off the detector."""
+    channels, widest = np.arange(len(values)), ndimage.maximum_filter1d(values, width)
+    return np.interp(2 * axis - channels, channels, widest, left=past, right=past)
+
+
+def _unmatched_spikes(bends: np.ndarray, axis: float) -> np.ndarray:
+    """Channels that bend as one wrong gain does, unlike the other side of the axis.
+
+    Two stripes may face each other by chance. A tube's wall has a tail, and a twin.
+    """
+    near = np.lib.stride_tricks.sliding_window_view(np.pad(bends, 2), 5)
+    misses = np.linalg.norm(near - bends[:, None] * np.array([0, -0.5, 1, -0.5, 0]), axis=1)
+    twin = np.where(bends > 0, _across(bends, axis, 3), _across(-bends, axis, 3))
+    return (misses < 0.3 * np.abs(bends)) & (twin < 0.7 * np.abs(bends))
