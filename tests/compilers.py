@@ -65,6 +65,7 @@ def _nvrtc():
     return ctypes.CDLL(found[0])
 
 
+@functools.cache
 def for_card(source, architecture):
     """The assembler's report on the machine code, which gives registers and spills."""
     nvrtc, program, size = _nvrtc(), ctypes.c_void_p(), ctypes.c_size_t()

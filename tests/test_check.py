@@ -16,7 +16,15 @@ def check(capsys, *flags):
     return status, capsys.readouterr().out
 
 
-def test_on_the_cpu_it_passes_and_says_that_no_gpu_was_checked(capsys):
+def only(monkeypatch, *names):
+    def some(*arguments):
+        return {name: t for name, t in trials.trials(*arguments).items() if name in names}
+
+    monkeypatch.setattr("astra_mars.cli.check.trials", some)
+
+
+def test_on_the_cpu_it_passes_and_says_that_no_gpu_was_checked(monkeypatch, capsys):
+    monkeypatch.setattr(trials, "BEAMS", ["parallel"])  # the next test has the others
     status, report = check(capsys, "--device", "cpu")
     assert status == 0 and "FAILED" not in report and "The GPU was not checked" in report
     assert astra.__version__ in report and "GPU, " not in report
@@ -32,8 +40,7 @@ def test_a_card_is_within_12_percent_of_the_cpu_for_every_beam_and_fineness(monk
 
 def test_a_card_that_is_wrong_or_silent_fails_it(monkeypatch, capsys):
     card = Card(monkeypatch, cupy=False)
-    monkeypatch.setattr(trials, "BEAMS", ["parallel"])
-    monkeypatch.setattr(trials, "FINENESSES", [1])
+    only(monkeypatch, "GPU, parallel x1", "GPU, threads")
     forward = astra.projector.direct_FP
 
     def too_strong(projector, image, *, out):

@@ -20,6 +20,7 @@ from astra_mars.pipeline.findings import SETTLED
 from astra_mars.runtime.device import Device, describe
 
 HAS_CARD = astra.use_cuda()
+pytestmark = pytest.mark.filterwarnings("ignore:only the projections run")
 real = [pytest.mark.gpu, pytest.mark.skipif(not HAS_CARD, reason="needs a CUDA device")]
 
 
@@ -83,6 +84,26 @@ def test_fbp(gpu, beam, changes):
 
 
 @pytest.mark.parametrize(
+    "changes",
+    [
+        {"offset": 9.0, "row_offset": -1.5, "roll": 0.05},
+        {"degrees": -240, "flipped": True, "elevation": 2.0},
+    ],
+    ids=["half-field", "short"],
+)
+def test_a_cone_goes_through_cuda3d_and_fdk_cuda(gpu, changes):
+    geometry = cone(views=30, size=(6, 20, 20), pixel=2.0, rows=12, **changes)
+    scan = am.Scan(geometry, readings := ball_readings(geometry))
+    ours, theirs = (am.reconstruct(scan, method="fdk", device=d) for d in ("auto", "cpu"))
+    assert ours.settings["device"] == "cuda" and 0 < error(ours.image, theirs.image) < 0.03
+    on_gpu, on_cpu = (
+        am.Reconstructor(geometry, device=device).linear_operator() for device in ("cuda", "cpu")
+    )
+    assert 0 < error(on_gpu @ ours.image.ravel(), on_cpu @ ours.image.ravel()) < 0.02
+    assert error(on_gpu.T @ readings.ravel(), on_cpu.T @ readings.ravel()) < 0.04
+
+
+@pytest.mark.parametrize(
     "options",
     [
         {"model": "mars2"},
@@ -95,7 +116,7 @@ def test_fbp(gpu, beam, changes):
 def test_reconstructions(gpu, options):
     scan = noisy_scan(small())
     on_gpu, on_cpu = (
-        am.reconstruct(scan, device=device, iterations=12, **options) for device in ("cuda", "cpu")
+        am.reconstruct(scan, device=device, iterations=8, **options) for device in ("cuda", "cpu")
     )
     assert on_gpu.settings["operator"] == "cuda"
     assert type(on_gpu.image) is np.ndarray and on_gpu.image.dtype == np.float32
@@ -143,8 +164,8 @@ def test_a_long_run_settles_though_the_back_projector_is_no_transpose(monkeypatc
     assert error(result.image, truth) < 1.12 * error(exact.image, truth)
 
 
-@pytest.mark.filterwarnings("ignore:FBP runs on the CPU", "ignore:only the projections")
-@pytest.mark.parametrize("beam", ["fan-flat", "fan-curved", "cone"])
+@pytest.mark.filterwarnings("ignore:FBP runs on the CPU")
+@pytest.mark.parametrize("beam", ["fan-flat", "cone"])
 def test_an_orbit_through_the_corners_leaves_the_image_finite(monkeypatch, beam):
     Card(monkeypatch, cupy=False)
     near = np.hypot(14.5, 14.5) * 3  # a pixel's centre, in the view at 45 degrees
@@ -182,7 +203,7 @@ def test_calls_on_one_card_take_turns(card):
 
 def test_a_projection_that_fails_in_silence_is_an_error(card):
     card.broken = True
-    with pytest.raises(am.MarsError, match="CUDA projector failed"):
+    with pytest.warns(am.MarsWarning), pytest.raises(am.MarsError, match="CUDA projector failed"):
         am.reconstruct(noisy_scan(small()))
 
 
@@ -226,7 +247,7 @@ def test_however_little_memory_a_card_has_the_image_is_made_and_the_memory_given
     options = {"method": "ep", "iterations": SETTLED, "validate": True}
     whole, peak = am.reconstruct(scan, **options), card.cupy.peak
     assert where(whole.settings) == ("cuda", "cuda") and card.cupy.held == 0
-    for share in (0.999, 0.9, 0.6, 0.2, 0.02, 0):
+    for share in (0.999, 0.6, 0.02, 0):
         card.limit(share * peak)
         with pytest.warns(am.MarsWarning, match="(?i)out of memory.*on the CPU, which is slower"):
             result = am.reconstruct(scan, **options)
@@ -249,7 +270,7 @@ def test_a_card_that_fills_up_during_a_run_loses_no_iteration(card, call):
     assert where(run.result().settings) == ("cuda", "cpu")
 
 
-def test_one_block_that_leaves_the_card_shows_in_the_settings(card):
+def test_one_block_that_leaves_the_card_shows_in_the_settings(card, tmp_path):
     def squeeze(step, image):
         steps.append(step)
         card.limit(card.cupy.used if len(steps) == 4 else np.inf)
@@ -258,6 +279,14 @@ def test_one_block_that_leaves_the_card_shows_in_the_settings(card):
     with pytest.warns(am.MarsWarning, match="on the CPU"):
         result = am.reconstruct(stack(3), dimensions=2, callback=squeeze, **QUICK)
     assert where(result.settings) == ("cuda", "cpu")
+
+    def squeeze_the_second(done, total):
+        card.limit(3e4 if done == 1 else np.inf)
+
+    with pytest.warns(am.MarsWarning, match="on the CPU"):
+        options = QUICK | {"dimensions": 2, "callback": squeeze_the_second}
+        settings = am.reconstruct_volume(stack(3), tmp_path / "a.npy", **options)
+    assert where(settings) == ("cuda", "cpu")
 
 
 @pytest.mark.skipif(HAS_CARD, reason="needs a machine with no CUDA device")

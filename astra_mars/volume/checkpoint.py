@@ -77,7 +77,7 @@ class Checkpoint:
 
     Attributes:
         done: the positions that are finished.
-        settings: those on which all finished slices agree.
+        settings: those on which all finished slices agree, and whether any left a card.
         software: the releases that made those of earlier runs.
     """
 
@@ -164,4 +164,7 @@ class Checkpoint:
     def _count(self, position: int, settings: dict[str, Any]) -> None:
         agreed = self.settings if self.done else settings
         self.settings = {name: v for name, v in agreed.items() if settings.get(name) == v}
+        for name in ("device", "solver_device"):
+            if "cpu" in (agreed.get(name), settings.get(name)):
+                self.settings[name] = "cpu"
         self.done.add(position)
