@@ -1,11 +1,12 @@
 """What the measuring scripts share: cases, scores, the unit of time, and reports."""
 
 import argparse
+import contextlib
 import json
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,10 +16,9 @@ import numpy as np
 from skimage.metrics import structural_similarity
 
 import astra_mars as am
-from astra_mars.core.result import from_hu
-from astra_mars.core.scan import WATER
-from astra_mars.projectors.rays import owned
-from astra_mars.runtime.files import atomic, read_npz
+from astra_mars.runtime.files import atomic
+
+WATER = 0.02  # per mm, as the references' HU have it
 
 
 class Score(NamedTuple):
@@ -38,11 +38,11 @@ class Case:
     def load(cls, folder: Path, name: str) -> "Case":
         """From `NAME.scan.npz` and `NAME.reference.npz`."""
         scan = am.load_scan(folder / f"{name}.scan.npz")
-        return cls(name, scan, read_npz(folder / f"{name}.reference.npz", limit=2**30))
+        return cls(name, scan, read_reference(folder, name))
 
     def image(self, which: str) -> np.ndarray:
         """The "truth", or the "fbp" or "ep" image that the paper's authors released."""
-        return from_hu(self.reference[f"{which}_hu"], WATER)
+        return np.float32(WATER) * (1 + self.reference[f"{which}_hu"].astype(np.float32) / 1000)
 
     def rmse(self, image: np.ndarray) -> float:
         """In HU, over the region of interest."""
@@ -59,6 +59,11 @@ class Case:
 
     def _shifted_hu(self, image: np.ndarray) -> np.ndarray:
         return self.reference["roi"] * image.astype(float) * (1000 / WATER)
+
+
+def read_reference(folder: Path, name: str) -> dict[str, np.ndarray]:
+    with np.load(folder / f"{name}.reference.npz") as arrays:
+        return dict(arrays)
 
 
 def _shrink(image: np.ndarray) -> np.ndarray:
@@ -90,8 +95,9 @@ def best_in_turn(seconds: Callable[[Any], float], cases: Sequence[Any], rounds: 
     return np.min([[seconds(case) for case in cases] for _ in range(rounds)], axis=0).tolist()
 
 
-def stock_projector(geometry: am.Geometry) -> Any:
-    """A context with the id of ASTRA's CPU line projector for a flat, centred scan of this size."""
+@contextlib.contextmanager
+def stock_projector(geometry: am.Geometry) -> Iterator[int]:
+    """The id of ASTRA's CPU line projector for a flat, centred scan of this size."""
     y, x = np.divide(geometry.extent, 2)
     grid = astra.create_vol_geom(*geometry.size, -x, x, -y, y)
     detector = geometry.pitch, geometry.channels, geometry.angles
@@ -103,7 +109,11 @@ def stock_projector(geometry: am.Geometry) -> Any:
         )
     else:
         kernel, rays = "line", astra.create_proj_geom("parallel", *detector)
-    return owned(astra.projector, astra.create_projector(kernel, rays, grid))
+    projector = astra.create_projector(kernel, rays, grid)
+    try:
+        yield projector
+    finally:
+        astra.projector.delete(projector)
 
 
 def astra_pair_seconds(geometry: am.Geometry, repeats: int = 3) -> float:

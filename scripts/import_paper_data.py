@@ -15,10 +15,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import run_script, say
+from common import WATER, run_script, say
 
 import astra_mars as am
-from astra_mars.core.scan import WATER
 from astra_mars.io.arrays.matlab import open_mat
 from astra_mars.pipeline.simulate import SCANNERS, preset
 from astra_mars.runtime.files import atomic

@@ -8,11 +8,10 @@ with and without them, so the difference of the two images is the discs alone.
 from itertools import product
 
 import numpy as np
-from common import Case, markdown_table, measuring_parser, run_script, say, write_report
+from common import WATER, Case, markdown_table, measuring_parser, run_script, say, write_report
 from scipy import ndimage
 
 import astra_mars as am
-from astra_mars.core.scan import WATER
 
 DIAMETERS, CONTRASTS = (4, 7, 10), (20, 35, 50)  # mm and HU
 COPIES, APART = 3, 15  # of each disc, and mm between centres

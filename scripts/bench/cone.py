@@ -7,12 +7,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from common import percent_error, say
+from common import percent_error, read_reference, say
 from scipy import ndimage
 
 import astra_mars as am
 from astra_mars.pipeline.simulate import cone_round
-from astra_mars.runtime.files import read_npz
 
 from .apart import run_python
 from .cone_pairs import LIBRARIES
@@ -50,7 +49,7 @@ def _command(study: Study, path: Path, *flags: object) -> tuple[float, float]:
 
 
 def _runs(study: Study, path: Path) -> list[Row]:
-    truth = read_npz(path.with_name("cone_bone.reference.npz"), limit=2**32)["truth"]
+    truth = read_reference(path.parent, "cone_bone")["truth"]
     geometry, rows = am.load_scan(path).geometry, []
     _command(study, path, "--iterations", 1)  # compiles the kernels
     for method, flags in METHODS.items():

@@ -3,10 +3,9 @@
 import importlib.util
 
 import numpy as np
-from common import percent_error, say
+from common import percent_error, read_reference, say
 
 import astra_mars as am
-from astra_mars.runtime.files import read_npz
 
 from .apart import run_method, run_python
 from .peers import plain_arrays
@@ -37,7 +36,7 @@ def report(study: Study) -> None:
 
 def _rows(study: Study, name: str) -> list[Row]:
     path, output = study.data / "volumes" / f"{name}.scan.npz", study.scratch / "volume.npy"
-    truth = read_npz(path.with_name(f"{name}.reference.npz"), limit=2**32)["truth"]
+    truth = read_reference(path.parent, name)["truth"]
     scan, rows = am.load_scan(path), []
 
     def add(method: str, volume: np.ndarray, seconds: float) -> None:

@@ -15,13 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import best_in_turn, best_seconds, say
+from common import WATER, best_in_turn, best_seconds, say
 from skimage.data import shepp_logan_phantom
 from skimage.transform import resize, rotate
 
 import astra_mars as am
-from astra_mars.core.scan import WATER
-from astra_mars.io.scans import Stack, open_scan
 
 from .apart import run_python
 from .study import Row, Study, table
@@ -48,8 +46,8 @@ class Simulated:
         self._file |= {"incident": INCIDENT, "electronic_sigma": 5}
         self._options = options | {"device": "cpu", "dimensions": 2}
 
-    def open(self) -> Stack:
-        return open_scan(self.path, **self._file)
+    def load(self) -> am.Scan:
+        return am.load_scan(self.path, **self._file)
 
     def run(self, **options: Any) -> float:
         """The seconds that the volume takes in this process."""
@@ -71,9 +69,9 @@ class Simulated:
 
     def single_seconds(self) -> float:
         """The mean over the different slices, each by itself on a warm `Reconstructor`."""
-        with self.open() as stack:
-            server = am.Reconstructor(stack.geometry, **self._options)
-            scans = [stack[k] for k in range(FEW)]
+        stack = self.load()
+        server = am.Reconstructor(stack.geometry, **self._options)
+        scans = [stack.slice(k) for k in range(FEW)]
         server(scans[0], iterations=1)
         return best_seconds(lambda: list(map(server, scans)), 1) / FEW
 
@@ -147,8 +145,7 @@ def _on_a_cluster(scan: Simulated, local: np.ndarray, folder: Path, rounds: int)
 
         say("volumes: killing a worker")
         scan.run(client=pair, slices=slice(count), callback=lambda n, _: n and workers[-1].kill())
-    with scan.open() as stack:
-        sent = len(pickle.dumps((stack[0], stack.geometry)))
+    sent = len(pickle.dumps(scan.load().slice(0)))
     return {
         "cluster_difference_hu": difference,
         "killed_worker_difference_hu": scan.difference(local),

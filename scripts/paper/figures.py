@@ -1,10 +1,10 @@
 """The paper's kinds of picture. Every reconstruction in them is from the scan alone."""
 
 import numpy as np
+from common import WATER
 
 import astra_mars as am
 from astra_mars import plots
-from astra_mars.core.scan import WATER
 
 from .published import MODELS
 from .study import Study

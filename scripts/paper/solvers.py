@@ -6,8 +6,6 @@ import numpy as np
 from common import markdown_table, say, write_report
 from matplotlib.figure import Figure
 
-from astra_mars.core.result import Step
-
 from .study import QUICK_ITERATIONS, Study
 
 MODEL = "mars5"
@@ -48,7 +46,7 @@ def report(study: Study, start: str, coded: bool) -> None:
 def _trace(study: Study, solver: str, start: str, coded: bool) -> dict[str, list[float]]:
     trace: dict[str, list[float]] = {"seconds": [], "cost": [], "rmse": []}
 
-    def record(step: Step, image: np.ndarray) -> None:
+    def record(step: Any, image: np.ndarray) -> None:
         for name, value in zip(
             trace, (step.seconds, step.cost, study.case.rmse(image)), strict=True
         ):
