@@ -55,16 +55,15 @@ class Geometry:
             which sets `slices`.
         pixel: width of a pixel.
         offset: channel k of n is centred at `(k - (n - 1) / 2 + offset) * pitch`.
-        source_to_axis, source_to_detector: for fan and cone beams.
+        source_to_axis: for fan and cone beams.
+        source_to_detector: likewise.
         centre: (x, y) of the image's middle, from the rotation axis.
         aspect: a pixel's height over its width.
         vectors: rows of an ASTRA `_vec` geometry. They place the rays when given, and the
             angles, pitch, offset and distances are then only nominal.
         spacing: between the slices of a stack or a cone beam; 0 means `pixel`.
         length_unit: one of `UNITS`, where "pixel" says that no length is known.
-
-    For cone beams alone:
-        rows: of the detector.
+        rows: of the detector. This and the rest are for cone beams alone.
         row_pitch: height of a row, at the detector; 0 means `pitch`.
         row_offset: row j of m is centred at the height `(j - (m - 1) / 2 + row_offset) *
             row_pitch` above the source's plane.
