@@ -42,6 +42,8 @@ def test_whatever_a_csv_writer_quotes_is_one_cell(tmp_path_factory, remarks, mar
         "angle,stage (°C),exposure\n0,20.1,1\n15.5,20.3,\n31,20.2,2\n",
         "```csv\nview,angle,remark\n0,0,a\tb;c\n1,15.5,d\n2,31,e\n```",
         '# a 5" sample, "wet\n0\n15.5\n31\n# or dry"\n',
+        "view,angle,exposure,file\n-,-,[ms],\n0,0,20.1,a\n1,15.5,20.3,b\n2,31,20.2,c\n",
+        "Angles,of the pin,May\nview,exposure,angle\n0,20.1,0\n1,20.3,15.5\n2,20.2,31\n",
         'file angle\n"my view 1.tif" 0\n"my view 2.tif" 15.5\n"my view 3.tif" 31',
     ],
 )
@@ -54,6 +56,7 @@ def test_other_columns_do_not_matter(tmp_path, text):
     ("text", "words"),
     [
         ('angle,note\n0,"two\nlines"\n,none\n31,x\n46,y', "line 4"),
+        ("view,angle\n0,\n1,\n2,", "empty column"),
         ("0.5\n15,5\n31.5", "line 2"),
         ("angle\n(45)\n0\n45\n90", "line 2"),
         ("0\n#DIV/0!\n45\n90", "line 2"),

@@ -65,9 +65,11 @@ def circle(given: Any, rows: int, channels: int, middle: np.ndarray) -> dict[str
     }
     for fault, shifts in faults.items():
         if (cells := shifts.max() / min(pitch, row_pitch)) > _TOLERANCE:
+            cure = "; give an axis that is off centre as a shift of the panel" * ("slant" in fault)
             raise InputError(
                 f"expected a cone beam on a circle about z, got {fault}, which moves shadows by "
                 f"up to {cells:.2g} cells; only a flat panel on such a circle is reconstructed"
+                + cure
             )
     zoom = 1.0 if far > near * 1.000001 else 2 * near / far  # a virtual panel sees the same rays
     return {

@@ -18,6 +18,7 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", r
 _SPOILT = r"(?:#[A-Z][A-Z/0]+[!?]|#?[Nn]/[Aa]|\([\d.,]+\)|[\d.,]+-)$"
 _COMMENT = re.compile(rf"(?:^|\s)(?!{_SPOILT})[#%]")
 _QUOTED = re.compile(r'^[ \t]*[#%].*|(?<![^\s,;|])"((?:[^"]|"")*+)"(?![^\s,;|])', re.MULTILINE)
+_UNITS = re.compile(r"(?:\W|\[[^]]*\]|\([^)]*\)|\b[mμ]?[sm]\b)*+")  # a row that names no column
 _WRAPPING = "'[]° \t\n"
 
 
@@ -45,7 +46,7 @@ def read_table(
     start = next((i for i, record in enumerate(records) if _holds_numbers(record.bare)), None)
     if start is None:
         raise InputError(f"{path}: expected a table of numbers, got no line of them")
-    header = records[start - 1].text.lstrip("#% ") if start else ""
+    header = _header([record.text.lstrip("#% ") for record in records[:start]], wanted)
     body = [row for record in records[start:] if (row := record.uncommented()).text]
     delimiter = _delimiter([row.bare.strip() for row in body], header)
     with reading(path):
@@ -58,6 +59,9 @@ def read_table(
     numbers = np.array([[_is_number(cell) for cell in cells] for cells in rows.values()])
     columns = np.flatnonzero(2 * numbers.sum(0) >= len(rows)).tolist()
     chosen = [i for i in columns if wanted(names[i]) and len(rows) > 1]
+    for i, name in enumerate(() if chosen or len(rows) == 1 else names):
+        if wanted(name) and not any(any(cells[i : i + 1]) for cells in rows.values()):
+            raise InputError(f"{path}: expected numbers under {name[:40]!a}, got an empty column")
     for (line, cells), found in zip(rows.items(), numbers, strict=True):
         # A number too many may be half of one with a decimal comma.
         if not columns or any(i not in columns and not names[i] for i in np.flatnonzero(found)):
@@ -68,6 +72,12 @@ def read_table(
     columns = chosen or columns
     table = np.array([[_value(path, n, cells[i]) for i in columns] for n, cells in rows.items()])
     return (table.T, [header]) if len(table) == 1 else (table, [names[i] for i in columns])
+
+
+def _header(above: list[str], wanted: Callable[[str], object]) -> str:
+    """The line above the numbers; or the one before, if that has only dashes or other units."""
+    *_, before, last = "", "", *above
+    return before if _UNITS.fullmatch(last) and wanted(before) and not wanted(last) else last
 
 
 def _records(text: str) -> Iterator[_Record]:
