@@ -51,6 +51,13 @@ def test_an_object_wider_than_the_volume_gets_a_margin_and_no_rim():
     np.testing.assert_allclose(result.image, 0.02, rtol=0.1)
 
 
+@pytest.mark.parametrize("changes", [{}, {"channels": 30, "offset": 9}])
+def test_fdk_has_no_rim_in_an_object_much_wider_than_the_beam(changes):
+    geometry = cone(48, rows=6, size=(2, 32, 32), **changes)
+    image = am.reconstruct(noisy(geometry, [(0, 0, 0, 36, 0.02)], 1e6), method="fdk").image
+    np.testing.assert_allclose(image, 0.02, rtol=0.05)
+
+
 @pytest.mark.parametrize("method", ["fdk", "ep"])
 def test_what_no_ray_crosses_is_empty(method):
     scan = noisy(cone(24, rows=10, size=(24, 40, 40)), ROD)

@@ -32,7 +32,7 @@ class FDK:
         g, (near, far) = geometry.replace(roll=0.0), geometry.distances
         self._workers, self._roll = workers, Resampler(geometry, g) if geometry.roll else None
         # Both sides reach as far as the longer, and filtered views are needed out to the corners.
-        sine, reach = min(cone.radius(g) / near, 0.87), math.ceil(g.channels / 4)
+        sine, reach = min(cone.radius(g) / near, 0.87), math.ceil(g.channels / 2)
         half = min(far / g.pitch * math.tan(math.asin(sine)) + 2, 2 * g.channels)
         half = max(half, g.channels / 2 + abs(g.offset) + reach)
         left, right = (round(half - g.channels / 2 - side * g.offset) for side in (-1, 1))
@@ -41,6 +41,7 @@ class FDK:
         past = np.ceil([-reached.min(), reached.max() + 1 - g.rows]).clip(0, 2 * g.rows + 64)
         below, above = map(int, past)
         self._sides, self._ends, self._reach = (left, right), (below, above), reach
+        self._halves = [max(g.channels / 2 + side * g.offset, 0) for side in (-1, 1)]
         self._wide = g.replace(
             channels=left + g.channels + right,
             offset=g.offset + (right - left) / 2,
@@ -84,19 +85,28 @@ class FDK:
         weights = self._weights[views]
 
         def weigh(row: np.ndarray) -> np.ndarray:
-            return weights * _continued(smooth(row, cutoff), self._sides, self._reach)
+            return weights * _continued(smooth(row, cutoff), self._sides, self._halves, self._reach)
 
         return np.stack(self._workers.map(weigh, level))
 
 
-def _continued(row: np.ndarray, sides: tuple[int, int], most: int) -> np.ndarray:
-    """Views with more channels, as if a round object on the axis ran up to `most` past each end."""
-    peak, half = np.maximum(row.max(1, keepdims=True), 1e-20), row.shape[1] / 2
-    ends = []
-    for edge, count in zip((row[:, :1], row[:, -1:]), sides, strict=True):
+def _continued(
+    row: np.ndarray, sides: tuple[int, int], halves: list[float], most: int
+) -> np.ndarray:
+    """Views with more channels, as if a round object on the axis ran up to `most` past each end.
+
+    `halves` are the channels from the axis to each end.
+    """
+    sample = np.sort(row[:, :: max(1, row.shape[1] // 32)])
+    # The longest chord, less noise and grains; but not the air's, beside a small object.
+    peak = np.maximum(sample[:, [int(0.8 * sample.shape[1])]], 0.7 * row.max(1, keepdims=True))
+    peak, ends = np.maximum(peak, 1e-20), []
+    for edge, count, half in zip((row[:, :1], row[:, -1:]), sides, halves, strict=True):
         inside = np.sqrt(1 - (edge / peak).clip(0, 0.999) ** 2)  # the panel's share of the radius
         length = (half / inside - half).clip(2, max(most, 2))
-        ends.append(edge * np.sqrt((1 - np.arange(1, count + 1, dtype="f4") / length).clip(0)))
+        past = np.arange(1, count + 1, dtype=np.float32)
+        fall = past * (2 * half + past) / (length * (2 * half + length))
+        ends.append(edge * np.sqrt((1 - fall).clip(0)))
     return np.hstack([ends[0][:, ::-1], row, ends[1]])
 
 
@@ -110,6 +120,6 @@ def _weights(geometry: Geometry, wide: Geometry, reach: int) -> np.ndarray:
         high + reach * (g.offset > -g.channels / 8),
     )
     inside = np.stack([np.minimum(c - low, high - c) for c in (cells, -cells)])
-    taper = np.clip(2 * min(-low, high), 2, reach)
+    taper = np.clip(2 * min(-low, high), 2, max(reach / 2, 2))
     fan = np.arctan(cells * g.pitch / g.distances[1])
     return ray_weights(g.angles, fan[None], inside[None] / taper).astype(np.float32)
