@@ -136,7 +136,8 @@ class Card:
         def direct(projector, source, *, out):
             if not module.is_cuda(projector):
                 return on_cpu(projector, source, out=out)
-            given, target = np.from_dlpack(source), np.from_dlpack(out)
+            # ASTRA uses DLPack, but through it NumPy 2.1 gives only read-only arrays.
+            given, target = (getattr(array, "_array", array) for array in (source, out))
             for array in (given, target):
                 assert (
                     array.dtype == np.float32 and array.flags.c_contiguous and array.flags.writeable

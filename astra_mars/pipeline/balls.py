@@ -50,7 +50,7 @@ def line_integrals(geometry: Geometry) -> np.ndarray:
     """The mean of several rays through each cell."""
     shifts = (np.arange(3) - 1) / 3
     rays = [(a, b) for a in shifts for b in (shifts if geometry.is_cone else [0])]
-    return (sum(_chords(geometry, *ray) for ray in rays) / len(rays)).astype(np.float32)
+    return np.asarray(sum(_chords(geometry, *ray) for ray in rays) / len(rays), np.float32)
 
 
 def _chords(geometry: Geometry, across: float, up: float) -> np.ndarray:

@@ -55,8 +55,9 @@ def trials(device: Device, side: int, options: dict[str, Any]) -> dict[str, Tria
 
 class _Bench:
     def __init__(self, device: Device, options: dict[str, Any]) -> None:
-        self._device, self._cpu = device, options | {"cache": False, "device": "cpu"}
-        self._card = self._cpu | device.as_options
+        self._device = device
+        self._cpu: dict[str, Any] = options | {"cache": False, "device": "cpu"}
+        self._card: dict[str, Any] = self._cpu | device.as_options
 
     def on_cpu(self, beam: str) -> Iterator[Figure]:
         scan, integrals, truth = given = case(beam, 1, _SIDES[beam])
