@@ -35,6 +35,7 @@ def test_an_odd_flat_or_dark_is_left_out(tmp_path, capsys, kind, value):
     with pytest.warns(am.MarsWarning, match="1 odd flat or dark left out"):
         scan = am.load_scan(path)
     assert miss(scan) < 1.2
+    assert am.reconstruct(scan, method="ep", iterations=1).corrections == {"frames": 1}
     assert scan.electronic_sigma == pytest.approx(10, rel=0.2)
     assert (am.load_scan(path, skip="frames").electronic_sigma > 100) == (kind == 1)
     assert main(["info", str(path)]) == 0
@@ -48,6 +49,18 @@ def test_an_axis_that_drifts_with_the_row(tmp_path):
         level = load(tmp_path, counts).line_integrals()
     leaning = load(tmp_path, counts, skip="tilt").line_integrals()
     assert np.std(level[0] - level[-1]) < 0.15 * np.std(leaning[0] - leaning[-1])
+
+
+@pytest.mark.parametrize("degrees", [180, 360])
+def test_a_last_view_that_repeats_the_first_in_noise(tmp_path, degrees):
+    whole = GEOMETRY.replace(angles=np.radians(np.linspace(0, degrees, 96)))
+    counts, told = flaws.photons(disc_sinogram(whole, BODY)), {"angles": f"0:{degrees}"}
+    with pytest.warns(am.MarsWarning, match="last view repeats the first"):
+        scan = load(tmp_path, counts, **told)
+    assert scan.corrections == {"repeat": 1}
+    np.testing.assert_allclose(scan.geometry.angles[:-1], whole.angles[:-1], atol=1e-6)
+    open_ended = flaws.flawed(flaws.clean, flaws.bench(degrees=degrees), BODY).counts
+    assert load(tmp_path, open_ended, **told).corrections == {}
 
 
 def test_beam_hardening_is_found_and_a_clean_scan_left_alone(tmp_path):

@@ -92,6 +92,8 @@ def test_a_file_or_a_stack_whose_weights_are_all_zero(tmp_path):
         am.load_scan(tmp_path / "scan.npz")
     with pytest.raises(am.InputError, match="weights are all zero"):
         am.reconstruct(one.replace(sinogram=[one.sinogram] * 2))
+    with pytest.warns(am.MarsWarning), pytest.raises(am.InputError, match="weights are all zero"):
+        am.reconstruct_volume(one, tmp_path / "volume.npy", method="fbp")
 
 
 def test_counts_of_an_object_wider_than_the_detector():

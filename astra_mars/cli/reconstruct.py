@@ -1,8 +1,6 @@
 """Reconstruct a slice or a volume from a scan."""
 
 import argparse
-import dataclasses
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +9,7 @@ import numpy as np
 from .. import checks, plots
 from ..core.corrections import also_skipping
 from ..core.options import DECLARED, SET_UP, checked
+from ..core.result import with_earlier
 from ..errors import InputError
 from ..io.arrays import read_array
 from ..io.images.load import find_files, load_images
@@ -147,8 +146,7 @@ def run(args: argparse.Namespace) -> None:
             scan, fbp, projection = beside(stack, chosen[len(chosen) // 2], result.image, machine)
             across: Any = {"cuts": cuts if len(chosen) > 1 else (), "step": chosen.step}
             across |= {"window": display["window"], "hu": bool(args.water) or None}
-            corrections = Counter(stack.corrections()) + Counter(result.corrections)
-            result = dataclasses.replace(result, corrections=corrections)
+            result = with_earlier(result, stack.corrections())
             figure = plots.report(scan, result, fbp, projection, **across)
             console.save_figure(figure, args.report)
 

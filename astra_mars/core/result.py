@@ -1,6 +1,8 @@
 """What a reconstruction gives back."""
 
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +58,11 @@ class Reconstruction:
     def hu(self) -> np.ndarray:
         """The image in Hounsfield units, by `settings["water"]`."""
         return to_hu(self.image, self.settings["water"])
+
+
+def with_earlier(result: Reconstruction, corrections: Mapping[str, int]) -> Reconstruction:
+    """The result, also counting what was put right as its file was read."""
+    return replace(result, corrections=dict(Counter(corrections) + Counter(result.corrections)))
 
 
 def to_hu(attenuation: np.ndarray, water: float) -> np.ndarray:

@@ -41,6 +41,7 @@ class Scan:
         weights: they broadcast to the readings and scale the trust in each; 0 leaves one out.
         water: attenuation of water per unit length, for HU.
         stripes: what the filter of rings took off the line integrals; it broadcasts to them.
+        corrections: how much `load_scan` put right in the whole file; results count it in.
     """
 
     geometry: Geometry
@@ -52,6 +53,7 @@ class Scan:
     weights: np.ndarray | None = field(default=None, repr=False)
     water: float | None = None
     stripes: np.ndarray | None = field(default=None, repr=False)
+    corrections: Mapping[str, int] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
@@ -121,7 +123,7 @@ class Scan:
             for name in (*_ARRAYS, "stripes")
             if (values := getattr(self, name)) is not None and values.ndim == 3
         }
-        return self.replace(**parts)
+        return self.replace(**parts, corrections={})
 
     def check_whole(self) -> None:
         """Refuse one row of a cone beam, which does not say which row it is."""

@@ -11,7 +11,7 @@ from .. import checks
 from ..core import cone
 from ..core.geometry import Geometry
 from ..core.options import DEFAULTS, SET_UP, Given, Options, checked, spelled_out
-from ..core.result import Reconstruction
+from ..core.result import Reconstruction, with_earlier
 from ..core.scan import Scan
 from ..errors import InputError
 from ..projectors import as_linear_operator
@@ -162,7 +162,8 @@ def reconstruct_part(
 def _whole(tools: Toolkit, options: Given, scan: Scan, init: Any, watch: Watch) -> Reconstruction:
     count = height(stack := InMemory(scan))
     starts = _starts(init, count, scan.geometry)
-    return reconstruct_part(tools, options, stack, range(count), starts, watch)
+    result = reconstruct_part(tools, options, stack, range(count), starts, watch)
+    return with_earlier(result, scan.corrections)
 
 
 def _starts(init: Any, count: int, geometry: Geometry) -> Any:

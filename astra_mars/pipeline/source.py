@@ -9,6 +9,7 @@ import numpy as np
 from .. import checks
 from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
+from ..preprocess.guards import NO_WEIGHT
 from .blocks import Block, Work
 from .stacks import Slices
 
@@ -35,7 +36,8 @@ class Source:
                 if not np.isfinite((scan := self.stack[row]).readings).any():
                     raise InputError("expected some finite readings, got only NaN or infinite ones")
                 if weighted and not scan.usable().any():
-                    raise InputError("expected some usable readings, got none")
+                    cause = f"; {NO_WEIGHT}" * (scan.weights is not None and not scan.weights.any())
+                    raise InputError(f"expected some usable readings, got none{cause}")
             except InputError as error:
                 errors[row], scan = error, Scan(geometry, np.full(geometry.shape, np.nan, "f4"))
             scans.append(scan)

@@ -1,16 +1,19 @@
 """A last view that repeats the first, in a range of angles that was said to leave its end out.
 
-Both tests hold views against those that face them, and ask how far the object turned between.
+Each test asks how far the object turned: between views that face each other, or over them all.
 """
 
 import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import Geometry
+from ..core.scan import Scan
 from .axis import coverage, find_axis
 from .gaps import filled
+from .hardening import estimate_hardening, straightened
 
 _ENDS = 4  # views on each side of the seam of a half turn
+_ORDERS = 24  # of the moments of a half turn
 _VIEWS = 256  # of a full turn, that are compared with their opposites
 
 
@@ -27,7 +30,10 @@ def repeats_first(sinogram: np.ndarray, geometry: Geometry) -> bool:
         return abs(share - 1) < 0.4 and share > 5 * doubt
     if known[np.r_[-_ENDS:_ENDS]].mean(1).min() <= 0.5:
         return False
-    share, doubt = _half_turn(views, here, axis)  # few views, and a generous doubt
+    whole = Scan(geometry, filled(sinogram, known))
+    whole = straightened(whole, estimate_hardening([whole]) or 0)  # which would bend the moments
+    found = _half_turn(views, here, axis), _by_moments(whole.readings, axis)
+    share, doubt = min(found, key=lambda both: both[1])
     return 0.6 < share < 1.7 and share > 3 * doubt
 
 
@@ -56,6 +62,45 @@ def _half_turn(views: np.ndarray, here: np.ndarray, axis: float) -> tuple[float,
     course = ends[-2:].sum(0) - ends[:2].sum(0)  # the outer views, whose noise is their own
     step = (before + after) / 2
     return _share(step - seam, step, course, ends.mean(0))
+
+
+def _by_moments(views: np.ndarray, axis: float) -> tuple[float, float]:
+    """The n-th moment of parallel views has no harmonic of the angle above n (Helgason and Ludwig).
+
+    That ties all views together, where the seam has a few; but the whole object must be in sight.
+    """
+    shadow = ndimage.uniform_filter(views, (9, 3)).max(0) > 0.1 * np.quantile(views, 0.99)
+    place = np.arange(views.shape[1]) - axis
+    radius = 1.05 * np.abs(place[shadow]).max(initial=0) + 2
+    if shadow[[0, -1]].any() or (orders := int(min(_ORDERS, len(views) / 3, radius / 2))) < 4:
+        return 0.0, np.inf
+    basis = (
+        np.polynomial.legendre.legvander(place / radius, orders) * (abs(place) < radius)[:, None]
+    )
+    basis *= np.sqrt(np.arange(orders + 1) + 0.5)
+    moments = np.stack([views @ basis, np.gradient(views, axis=1) @ basis], -1)
+    parts = [_forbidden(moments[:, order], order) for order in range(1, orders + 1)]
+    seen, shift, ahead = np.concatenate(parts).T
+    # An error in the axis must not pass for a turn.
+    seen, ahead = (v - shift * (shift @ v) / (shift @ shift + 1e-30) for v in (seen, ahead))
+    if not (whole := ahead @ ahead) > 0:
+        return 0.0, np.inf
+    share = seen @ ahead / whole
+    misses = seen - share * ahead
+    # The orders disagree where more than noise is amiss. They share their noise, hence the factor.
+    apart = np.linalg.norm((misses * ahead).reshape(orders, -1).sum(1)) / whole
+    return float(share), float(1.3 * max(apart, np.std(misses) / np.sqrt(whole)))
+
+
+def _forbidden(moments: np.ndarray, order: int) -> np.ndarray:
+    """Columns of moments less the harmonics allowed; and the same of what a repeat would add."""
+    angles = np.pi * np.arange(len(moments)) / len(moments)
+    rates = 1j * np.arange(order % 2, order + 1, 2)
+    waves = np.exp(rates * angles[:, None])
+    allowed, slopes = (np.hstack([w.real, w.imag]) for w in (waves, rates * waves))
+    fit = np.linalg.pinv(allowed)
+    given = np.column_stack([moments, slopes @ (fit @ moments[:, 0]) * angles / (len(angles) - 1)])
+    return given - allowed @ (fit @ given)
 
 
 def _at(views: np.ndarray, rows: np.ndarray, channels: np.ndarray) -> np.ndarray:

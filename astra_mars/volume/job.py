@@ -59,7 +59,10 @@ class Job:
             return job
         as_then = held.enter_context(stack.skipping(AFTER_VERSION_1))
         earlier = cls(Source(as_then, source.chosen, source.init), options, folder, shape)
-        return earlier if earlier.store.done else job
+        if not earlier.store.done:
+            return job
+        log.info("to match the finished slices, the file is corrected only as it was for them")
+        return earlier
 
     def earlier_choices(self) -> Given:
         """The options that the finished slices were made with, so that the rest look like them."""

@@ -25,7 +25,7 @@ def load_scan(path: PathLike, **overrides: Any) -> Scan:
     """
     with open_scan(path, **overrides) as stack:
         if len(stack) == 1:
-            return stack[0]
+            return stack[0].replace(corrections=stack.corrections())
         shape = (len(stack), *stack.geometry.shape)
         check_bytes(path, 4 * shape[0] * shape[1] * shape[2])
         readings = np.full(shape, np.nan, np.float32)
@@ -47,7 +47,8 @@ def load_scan(path: PathLike, **overrides: Any) -> Scan:
             for name, parts in companions.items():
                 if (part := getattr(scan, name)) is not None:
                     parts[index] = part
-    assert scan is not None
+        assert scan is not None
+        scan = scan.replace(corrections=stack.corrections())
     joined = {name: _joined(parts, len(readings)) for name, parts in companions.items() if parts}
     return scan.replace(**joined, **{"sinogram" if scan.counts is None else "counts": readings})
 

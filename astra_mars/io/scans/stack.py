@@ -155,4 +155,5 @@ class Stack:
 
 def _in_words(faults: Mapping[str, int]) -> str:
     kinds = ", ".join(f"{count} {kind}" for kind, count in faults.items())
-    return f"{sum(faults.values())} bad readings ({kinds})"
+    total = sum(faults.values())
+    return f"{total} bad reading{'s' * (total != 1)} ({kinds})"
