@@ -4,7 +4,7 @@ import flaws
 import numpy as np
 import pytest
 from matplotlib.text import Text
-from phantoms import disc_image
+from phantoms import disc_image, disc_sinogram
 
 import astra_mars as am
 from astra_mars import plots
@@ -88,12 +88,31 @@ def test_the_fit_takes_the_place_of_the_filter_of_rings(tmp_path, clean):
     assert error(fitted) < 1.25 * clean < error(am.reconstruct(scan, skip="rings", **QUICK))
 
 
+def test_rings_that_run_through_a_stack():
+    geometry = flaws.bench(views=60, channels=48, pitch=1.5, size=(44, 44), pixel=1.5)
+    rows = np.stack([disc_sinogram(geometry, BODY)] * 4)
+    scan = am.Scan(geometry, counts=flaws.photons(rows), incident=flaws.BEAM)
+    striped = scan.replace(counts=scan.counts * np.random.default_rng(0).normal(1, 0.03, 48))
+    with pytest.warns(am.MarsWarning, match="4 slices.*rings"):
+        fitted = am.reconstruct(striped, iterations=20)
+    left = am.reconstruct(striped, iterations=20, skip="rings")
+    assert flaws.error(fitted.image, geometry, BODY) < 0.6 * flaws.error(left.image, geometry, BODY)
+
+
 def test_saturated_readings_are_bounds():
     scan = flaws.flawed(flaws.saturated, GEOMETRY, BODY)
     with pytest.warns(am.MarsWarning, match="Saturation"):
         result = am.reconstruct(scan, **QUICK)
     assert result.corrections == {"saturation": np.count_nonzero(scan.counts == 0.8 * flaws.BEAM)}
     assert error(result) < 0.6 * error(am.reconstruct(scan, method="fbp"))
+
+
+def test_line_integrals_show_saturation_unless_their_floor_is_zero():
+    clipped, clean = (flaws.flawed(f, GEOMETRY, BODY) for f in (flaws.saturated, flaws.clean))
+    assert screen(am.Scan(GEOMETRY, clipped.line_integrals())).counts == screen(clipped).counts
+    assert screen(am.Scan(GEOMETRY, clean.line_integrals().clip(0))).counts == {}
+    exact = disc_sinogram(GEOMETRY, BODY) + 0.1
+    assert screen(am.Scan(GEOMETRY, exact)).counts == {"levels": 96}
 
 
 def test_blurred_noise_is_measured_in_coarse_detail():

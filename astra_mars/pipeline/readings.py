@@ -16,7 +16,8 @@ from .costs import Cost
 from .toolkit import Toolkit
 
 # The penalty weighs more than a true prior would. The gains' must too, or they eat round objects.
-_FIRM = {2: 4.0, 3: 6.0}  # by the unknown's dimensions
+# A 3D penalty is the weaker against a ring that runs through all slices.
+_FIRM = {2: 4.0, 3: 2.5}  # by the unknown's dimensions
 
 
 @dataclass(frozen=True, eq=False)

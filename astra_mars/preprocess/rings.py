@@ -94,7 +94,6 @@ def stripe_sizes(sinogram: np.ndarray, axis: float, plain: bool = False) -> np.n
     # Past a stripe the view goes on as it came; past the edge of an object it has a new slope.
     sure &= np.abs(7 * ndimage.uniform_filter1d(np.nan_to_num(still + curve), 7)) < size / 3
     if plain or sure.any():  # a detector with one stripe has others
-        likely[[1, -2]] = standing[[1, -2]]  # all that shows of the end channels
         sizes = np.maximum(sizes, ndimage.maximum_filter1d(np.where(likely, 1.5 * size, 0), 5))
     # The fit would take what is plainly on both sides for gains too, as that spares the penalty.
     shared = np.where(still * facing > 0, np.minimum(size, np.abs(facing)), 0)

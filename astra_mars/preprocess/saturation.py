@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from .faults import measured
+
 _TIES = 8  # readings of a channel at its very highest, and at least a twentieth of the views
 _SPREAD = 0.1  # of the ceiling among channels, whose dark levels differ
 
@@ -24,6 +26,16 @@ def find_saturated(counts: np.ndarray, incident: np.ndarray) -> np.ndarray | Non
     # A simulation with no noise reads exactly the incident level in air.
     exact = np.allclose(incident, ceiling) and not _noisy(np.where(saturated, np.nan, counts))
     return None if exact else saturated
+
+
+def find_floor(sinogram: np.ndarray) -> np.ndarray | None:
+    """The same in noisy line integrals. A floor at 0 is left alone: many programs put one there."""
+    beam = np.float64(1e6)  # so bright that no two readings are a count apart by chance
+    floor = find_saturated(beam * np.exp(-sinogram.astype(np.float64).clip(-20)), np.array(beam))
+    if floor is None:
+        return None
+    rest = sinogram.T[(~floor & np.isfinite(sinogram)).T][None]  # along the views
+    return floor if rest.size > _TIES and measured(rest) else None
 
 
 def _noisy(counts: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ from .faults import find_faults, measured
 from .hits import find_hits
 from .levels import air_levels, flicker
 from .rings import stripe_sizes, unfiltered
-from .saturation import find_saturated
+from .saturation import find_floor, find_saturated
 from .views import find_bad_views
 
 _ARC = np.radians(150)  # over less, too much of the object stands still as a stripe does
@@ -79,6 +79,8 @@ def screen(scan: Scan, skip: Collection[str] = (), *, circular: bool = True) -> 
         scan, sinogram[hits] = leave_out("hits", hits[back]), np.nan
     if "saturation" not in skip and scan.counts is not None:
         saturated = find_saturated(usable(scan.counts), scan.incident)
+    elif "saturation" not in skip:
+        saturated = find_floor(usable(scan.readings))
     levels = None if "levels" in skip or saturated is not None else air_levels(sinogram)
     if levels is not None and levels.any():
         scan, sinogram = _levelled(scan, levels[back]), sinogram - np.float32(levels[:, None])
