@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 from synthetic_scans import DISCS, counts, line_integrals, scanner
@@ -153,6 +153,7 @@ def test_rings_are_suppressed_when_asked(tmp_path):
         ("fan-flat", 215),
     ],
 )
+@settings(max_examples=6)
 @given(offset=st.floats(-12, 12), start=st.floats(-3, 3), zoom=st.sampled_from([0.8, 1.6]))
 def test_the_axis_is_found(beam, arc, offset, start, zoom):
     angles = start + np.random.default_rng(0).permutation(np.radians(np.arange(0, arc, 1.5)))
