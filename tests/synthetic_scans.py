@@ -57,7 +57,8 @@ def keys(scan):
     newer = *FLAT, "spacing", "length_unit"
     plane = {name: value for name, value in vars(scan.geometry).items() if name not in newer}
     values = vars(scan) | plane | {"format_version": 1}
-    return {k: v for k, v in values.items() if v is not None and k not in ("geometry", "channels")}
+    unstored = "geometry", "channels", "corrections"
+    return {k: v for k, v in values.items() if v is not None and k not in unstored}
 
 
 def write_folder(path, stack, name="view"):
