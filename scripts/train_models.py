@@ -1,48 +1,69 @@
 #!/usr/bin/env python3
-"""Learn the pretrained models from the paper's seven training slices."""
+"""Make the shipped models again. `docs/learning.md` says what each is."""
 
 import argparse
+import dataclasses
 import time
+from functools import partial
 from pathlib import Path
 
-import numpy as np
+import training_sets
+from threadpoolctl import threadpool_limits
 
 import astra_mars as am
+from astra_mars.pipeline.recipes import default_recipe
+from astra_mars.pipeline.tuner import Tuner
 
-PRETRAINED = Path(__file__).parents[1] / "astra_mars" / "model" / "pretrained"
-CREDIT = (
-    "Learned from seven slices of the 2016 NIH-AAPM-Mayo Clinic Low Dose CT Grand Challenge "
-    "(C. McCollough, Mayo Clinic), as chosen by Yang, Long and Ravishankar."
+MAYO = (
+    "seven slices of the 2016 NIH-AAPM-Mayo Clinic Low Dose CT Grand Challenge "
+    "(C. McCollough, Mayo Clinic), as chosen by Yang, Long and Ravishankar"
 )
-# With no thresholds given, `learn` takes the published ones for the depth.
-RECIPES = {
-    "mars5": {"layers": 5},
-    "st": {"layers": 1},
-    "mars2": {"layers": 2},
-    "mars3": {"layers": 3},
-    "mars7": {"layers": 7},
+VOLUMES = (
+    "cement and fly (the qim3d package, MIT), concrete (the spam package, GPL-3.0) "
+    "and a chest from TCIA RIDER Pilot"
+)
+NOTE_2D, STEPS_2D = f"Learned from {MAYO}; from slices of {VOLUMES}; and from phantoms.", 4800
+
+
+def as_published(data: Path, layers: int) -> am.Model:
+    return am.learn(training_sets.mayo(data), layers, note=f"Learned from {MAYO}.")
+
+
+def for_slices(data: Path) -> am.Model:
+    """What `tune` does, but from a model that is tuned already."""
+    start = am.load_model("mars3-tuned")
+    recipe = dataclasses.replace(default_recipe(start), stride=2)
+    tuner = Tuner(start, recipe, training_sets.images(data), seed=1)
+    with threadpool_limits(1, "blas"):
+        steps = len(list(tuner.run(STEPS_2D)))
+    record = {"version": am.__version__, "tuning_steps": steps, "note": NOTE_2D}
+    return dataclasses.replace(tuner.model(), record=record)
+
+
+def for_volumes(data: Path) -> am.Model:
+    volumes, note = training_sets.volumes(data), f"Learned from {VOLUMES}."
+    return am.learn(volumes, 1, patch=(4, 4, 4), iterations=100, tune=3000, water=1000, note=note)
+
+
+MAKERS = {
+    "st": partial(as_published, layers=1),
+    **{f"mars{layers}": partial(as_published, layers=layers) for layers in (2, 3, 5, 7)},
+    "mars-2d": for_slices,
+    "mars-3d": for_volumes,
 }
-
-
-def load_slices(data: Path) -> list[np.ndarray]:
-    """The training slices, in HU."""
-    return [np.load(path) for path in sorted((data / "paper" / "training").glob("*.npy"))]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(RECIPES), help="models (default: all)")
-    parser.add_argument("--data", type=Path, required=True, help="holds paper/training/*.npy")
-    parser.add_argument("-o", "--output", type=Path, default=PRETRAINED)
+    parser.add_argument("names", nargs="*", default=list(MAKERS), help="models (default: all)")
+    parser.add_argument("--data", type=Path, required=True, help="holds the training images")
+    parser.add_argument("-o", "--output", type=Path, default=Path("models"))
     args = parser.parse_args()
-    slices = load_slices(args.data)
     args.output.mkdir(parents=True, exist_ok=True)
     for name in args.names:
         start = time.perf_counter()
-        model = am.learn(slices, **RECIPES[name], note=CREDIT)
-        model.save(args.output / f"{name}.npz")
-        kept = ", ".join(f"{share:.2%}" for share in model.record["sparsity"])
-        print(f"{name}: {time.perf_counter() - start:.0f} s; non-zero codes {kept}", flush=True)
+        MAKERS[name](args.data).save(args.output / f"{name}.npz")
+        print(f"{name}: {time.perf_counter() - start:.0f} s", flush=True)
 
 
 if __name__ == "__main__":

@@ -81,4 +81,5 @@ def images(data: Path) -> list[np.ndarray]:
     sharp = [phantom(seed) for seed in range(7)]
     # Fine, smooth and strong: where noise is most apt to pass for structure.
     dense = [*sharp[4:], cement[30], cement[90]]
-    return 2 * patients + others + sharp[:4] + [2 * ndimage.gaussian_filter(d, 0.9) for d in dense]
+    dense = [2 * ndimage.gaussian_filter(d, blur) for d in dense for blur in (0.9, 1.3)]
+    return 2 * patients + others + sharp[:4] + dense

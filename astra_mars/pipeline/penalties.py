@@ -39,7 +39,7 @@ class Named(NamedTuple):
 
 
 class Prior(Protocol):
-    """Made from the settings, in which `dimensions` is decided."""
+    """Made from the geometry and the settings, in which `dimensions` is decided."""
 
     chosen: Given  # the settings that it filled in
     box: tuple[int, ...]  # the smallest unknown that it takes
@@ -52,7 +52,7 @@ class Edges:
     box: tuple[int, ...] = (1, 1)
     coded, beta = False, tuning.EP_BETA
 
-    def __init__(self, settings: Given) -> None:
+    def __init__(self, settings: Given, geometry: Geometry) -> None:
         self.chosen = {"beta": self.beta if settings["beta"] is None else settings["beta"]}
         self._weight = self.chosen["beta"] * 2 ** settings["strength"]
 
@@ -67,8 +67,8 @@ class PaperEdges(Edges):
 class Learned:
     coded = True
 
-    def __init__(self, settings: Given) -> None:
-        (name, self.model), self._gain = self.named(settings), 2 ** settings["strength"]
+    def __init__(self, settings: Given, geometry: Geometry) -> None:
+        (name, self.model), self._gain = self.named(settings, geometry), 2 ** settings["strength"]
         self.box = self.model.box
         given = {key: settings[key] for key in ("beta", "gamma") if settings[key] is not None}
         if "gamma" in given:
@@ -77,17 +77,24 @@ class Learned:
         self.chosen = {"model": name, "beta": self._recipe.beta, "gamma": self._recipe.gamma}
 
     @classmethod
-    def named(cls, settings: Given) -> Named:
+    def named(cls, settings: Given, geometry: Geometry) -> Named:
         """The model that was asked for, or the default one."""
-        st = settings["method"] == "st"
-        named = Named.of(settings["model"] or cls._default_model(settings["dimensions"], st))
-        if st and (layers := named.model.layers) > 1:
+        named = Named.of(settings["model"] or cls._default_model(settings, geometry))
+        if settings["method"] == "st" and (layers := named.model.layers) > 1:
             raise InputError(f"model: method st expects one layer, got {layers}; use mars")
         return named
 
     @staticmethod
-    def _default_model(dimensions: int, st: bool) -> str:
-        return "mars-3d" if dimensions == 3 else "st" if st else tuning.DEFAULT_MODEL
+    def _default_model(settings: Given, geometry: Geometry) -> str:
+        if settings["dimensions"] == 3:
+            return "mars-3d"
+        if settings["method"] == "st":
+            return "st"
+        # Programs that give these numbers chose them for the older model. It also holds the
+        # finest detail more firmly, which few views leave to the prior alone.
+        by_hand = settings["beta"] is not None or settings["gamma"] is not None
+        few = tuning.undersampling(geometry) > tuning.FEW_VIEWS
+        return "mars3-tuned" if by_hand or few else tuning.DEFAULT_MODEL
 
     def _default_recipe(self, given: Given) -> Recipe:
         return recipes.default_recipe(self.model)
@@ -106,8 +113,8 @@ class Learned:
 
 class PaperLearned(Learned):
     @staticmethod
-    def _default_model(dimensions: int, st: bool) -> str:
-        return "st" if st else "mars5"
+    def _default_model(settings: Given, geometry: Geometry) -> str:
+        return "st" if settings["method"] == "st" else "mars5"
 
     def _default_recipe(self, given: Given) -> Recipe:
         layers = self.model.layers
@@ -129,7 +136,7 @@ class Own:
     box: tuple[int, ...] = (1, 1)
     coded = True
 
-    def __init__(self, settings: Given) -> None:
+    def __init__(self, settings: Given, geometry: Geometry) -> None:
         self.chosen: dict[str, Any] = {}
         self._make, self._gain = settings["prior"], 2 ** settings["strength"]
 

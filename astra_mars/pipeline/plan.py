@@ -178,7 +178,7 @@ def make_plan(
 
     settings["dimensions"] = choose_dimensions(options, stack, sample, tools.is_own, watched)
     cost = make_cost(tools, options, scans)
-    prior = (Own if settings["prior"] else cost.priors[settings["method"]])(settings)
+    prior = (Own if settings["prior"] else cost.priors[settings["method"]])(settings, geometry)
     settings |= dataclasses.asdict(cost) | prior.chosen
     wide = geometry.widened(cost.margin)
     if (np.array(wide.size) < prior.box[-2:]).any():

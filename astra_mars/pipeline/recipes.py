@@ -38,13 +38,14 @@ def spared(model: Model) -> np.ndarray:
 def adapted(base: Recipe, gain: float, sparse: float) -> Recipe:
     """The recipe at `gain` times the strength, for views that are `sparse` times too few."""
     # A weaker penalty lets more noise through. The thresholds rise to stay above it, or the codes
-    # would take it for structure. Few views need a firmer hold, and a threshold with less bias.
+    # would take it for structure. Few views need a firmer hold, and less bias, both from
+    # the threshold and from the EP term.
     return dataclasses.replace(
         base,
         beta=base.beta * gain * sparse**0.25,
         gamma=np.multiply(base.gamma, min(gain, 1) ** -0.5 * sparse**0.07),
         ramp=np.multiply(base.ramp, sparse**-1.5),
-        edges=(base.edges or 0) * gain,
+        edges=(base.edges or 0) * gain / sparse,
     )
 
 

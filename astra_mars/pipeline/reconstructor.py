@@ -60,7 +60,8 @@ class Reconstructor:
     def __init__(self, geometry: Geometry, **options: Unpack[Options]) -> None:
         self.geometry, self._options = geometry, checked(options)
         self._tools = Toolkit(geometry, self._options)
-        self._model = Learned.named(DEFAULTS | self._options) if "model" in self._options else None
+        named = "model" in self._options
+        self._model = Learned.named(DEFAULTS | self._options, geometry) if named else None
         if self._options.get("method") != "fbp":
             exact = self._options.get("paper") or self._options.get("solver") == "lalm"
             self._tools.widened(self._options.get("margin")).operator(bool(exact))

@@ -14,7 +14,8 @@ from ..core.result import Step
 from ..model.recipe import Recipe
 from ..runtime.device import Array, namespace
 
-DEFAULT_MODEL = "mars3-tuned"
+DEFAULT_MODEL = "mars-2d"
+FEW_VIEWS = 2.0  # the `undersampling` past which that model may grow speckle
 WEIGHT = 5e4**2
 CERTAINTY = 235.0  # sqrt(A'w) inside a patient at the paper's dose
 

@@ -111,7 +111,8 @@ class _Pwls(_Algorithm):
             kind = PaperLearned if settings.get("paper") else Learned
             named = {"method": self.method, "model": settings.get("model")}
             named["dimensions"] = 3 if scan.geometry.is_cone else 2
-            layers, gamma = kind.named(DEFAULTS | named).model.layers, settings["gamma"]
+            layers = kind.named(DEFAULTS | named, scan.geometry).model.layers
+            gamma = settings["gamma"]
             gamma = gamma if isinstance(gamma, list) else [gamma] * layers
             settings["gamma"] = checks.per_layer("gamma", gamma, layers)
         return objects.projector_settings(self._given, scan.geometry, settings) | settings

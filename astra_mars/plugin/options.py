@@ -10,6 +10,7 @@ import astra
 from .. import checks
 from ..core.options import METHODS
 from ..errors import InputError, MarsWarning
+from ..model import PRETRAINED
 
 
 class Option(NamedTuple):
@@ -23,7 +24,7 @@ _LEARNED, _PWLS, _FBP = ("mars", "st"), ("mars", "st", "ep"), ("fbp",)
 IDS = ("ProjectorId", "ProjectionDataId", "ReconstructionDataId")
 OPTIONS = {
     "Model": Option(
-        "A pretrained model (st, mars2, mars3, mars5, mars7, mars3-tuned) or a model file. "
+        f"A pretrained model ({', '.join(PRETRAINED)}) or a model file. "
         "The path must be ASCII, with no comma or semicolon.",
         _LEARNED,
         "model",

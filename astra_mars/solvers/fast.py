@@ -10,6 +10,7 @@ from .preconditioner import Preconditioner
 
 _CHECK_EVERY = 4  # iterations, at most, once several checks in a row have passed
 _HEAD_START = 3.0  # Nesterov's t at the first step; the start is smooth, so far from the end
+_OVERSHOOT = 0.6  # the share of Kim and Fessler's second momentum; all of it leaves a slow ringing
 
 
 class FastSolver(Solver):
@@ -24,12 +25,14 @@ class FastSolver(Solver):
         super().__init__(problem, start)
         self._precondition = Preconditioner(problem)
         self._previous, self._t, self._next_check = self.image, _HEAD_START, 0
+        self._from = self.image  # where the last step began
         self._trust = 0  # iterations between checks
 
     def _advance(self) -> float:
         problem, diagonal = self.problem, self._precondition.diagonal
         bounds, t = (problem.lower, problem.upper), (1 + math.sqrt(1 + 4 * self._t**2)) / 2
-        x = _extrapolated(self.image, self._previous, (self._t - 1) / t, *bounds)
+        paces = (self._t - 1) / t, _OVERSHOOT * self._t / t
+        x = self._from = _extrapolated(self.image, self._previous, self._from, *paces, *bounds)
         misfit, data_gradient = problem.misfit(x)
         penalty, gradient = problem.penalty.update(x)
         gradient, plain, free, masked = _plain_step(x, gradient, data_gradient, diagonal, *bounds)
@@ -56,8 +59,10 @@ class FastSolver(Solver):
 
 
 @fused
-def _extrapolated(image: Array, previous: Array, momentum: float, *bounds: Array) -> Array:
-    return clip(image + momentum * (image - previous), *bounds)
+def _extrapolated(
+    image: Array, previous: Array, began: Array, momentum: float, overshoot: float, *bounds: Array
+) -> Array:
+    return clip(image + momentum * (image - previous) + overshoot * (image - began), *bounds)
 
 
 @fused

@@ -24,9 +24,11 @@ from .. import recipes, tuning
 from .crops import LocalScan, LocalSolver, draw_crop
 from .slopes import Slopes, slopes
 
-_SETTLING, _PUSHED = (20, 45), 14  # iterations before the force acts, and under it
+# Iterations before the force acts, and under it, by the dimensions. A slice's run is the longer.
+_SETTLING, _PUSHED = {2: (25, 60), 3: (20, 45)}, {2: 12, 3: 14}
 _FORCE = 5e3  # over k^2: about a tenth of the data's curvature for fine detail
 _FLOOR = 15.0  # an error that is as good as none
+_WIDEST = 2.0  # few views shorten the ramp, so a model may not lean on a long one
 _RATES = {
     "turn": 1e-3, "threshold": 1.5e-2, "tail": 3e-2,
     "level": 1e-2, "ramp": 1.5e-2, "beta": 1e-2, "edges": 2e-2,
@@ -81,7 +83,7 @@ class Tuner:
         """Each step takes a new crop, and yields its error."""
         for step in range(1, steps + 1):
             scan = LocalScan(self._crop(), self._box, self._random)
-            settling = int(self._random.integers(*_SETTLING))
+            settling = int(self._random.integers(*_SETTLING[len(self._box)]))
             error, gradient = error_gradient(self.model(), scan, settling)
             warm = min(1, 30 * step / steps, step / 10)
             self._descend(gradient, step, warm * math.cos(math.pi / 2 * (step - 1) / steps) ** 2)
@@ -106,6 +108,7 @@ class Tuner:
             else:
                 self._logs[name] += move
         self._logs["threshold"] = self._logs["threshold"].clip(max=self._highest)
+        self._logs["ramp"] = self._logs["ramp"].clip(max=math.log(_WIDEST))
         self._logs["tail"] = self._logs["tail"].clip(self._lowest, math.log(0.9))
 
 
@@ -124,7 +127,7 @@ def error_gradient(model: Model, scan: LocalScan, settling: int) -> tuple[float,
     size = _FORCE * k**2
     ends, live = [], weights.ravel() > 0
     for sign in (-1, 1):
-        end = solver.pushed(sign * size * scan.scored * miss).run(_PUSHED)
+        end = solver.pushed(sign * size * scan.scored * miss).run(_PUSHED[model.dimensions])
         patches = extract(end.image, model.box)[:, live]
         deeper = end.parts[0].deeper_codes()
         found = slopes(model.transforms, recipe, patches, deeper, weights.ravel()[live], level)
