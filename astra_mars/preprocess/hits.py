@@ -24,7 +24,8 @@ def find_hits(bright: np.ndarray, angles: np.ndarray) -> np.ndarray:
         hits |= more
         if hits.mean() <= _CROWDED or more.sum() <= hits.sum() / 200:
             break
-        beneath = ndimage.rank_filter(np.where(np.isnan(bright), np.inf, bright), 1, (5, 1))
+        ranked = np.where(np.isnan(bright), np.inf, bright)
+        beneath = ndimage.rank_filter(ranked, 1, (5, 1), mode="mirror")
         bright = np.where(hits, np.fmin(bright, beneath), bright)
     return hits
 
