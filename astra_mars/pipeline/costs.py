@@ -32,6 +32,7 @@ class OurCost:
     priors: ClassVar[dict[str, Any]] = {"ep": Edges, "mars": Learned, "st": Learned}
     warm_up: ClassVar[int] = 0  # iterations of EP before a penalty with codes
     exact: ClassVar[bool] = False  # whether it needs ASTRA's own weights
+    overshoot: ClassVar[float] = 0.6  # of the fast solver; all of it would leave a slow ringing
 
     @classmethod
     def of(cls, scans: Sequence[Scan], settings: Given, tools: Toolkit) -> Self:
@@ -57,6 +58,7 @@ class PaperCost:
     priors: ClassVar[dict[str, Any]] = {"ep": PaperEdges, "mars": PaperLearned, "st": PaperLearned}
     warm_up: ClassVar[int] = 30
     exact: ClassVar[bool] = True
+    overshoot: ClassVar[float] = 0.0  # with hard thresholds, the path decides where a run ends
 
     @classmethod
     def of(cls, scans: Sequence[Scan], settings: Given, tools: Toolkit) -> Self:

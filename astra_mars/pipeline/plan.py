@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +26,7 @@ from .calibration import skip_of
 from .cones import Slabs
 from .costs import Cost, OurCost, PaperCost
 from .dimensions import choose_dimensions, without_stale_3d
-from .penalties import Own
+from .penalties import Own, Prior
 from .problem import Setting, pose
 from .run import Begun, Run
 from .stacks import Slices
@@ -107,7 +107,7 @@ class Iterative(Plan):
     """Penalised weighted least squares."""
 
     setting: Setting
-    solver: type[Solver]
+    solver: Callable[..., Solver]
     most: int  # iterations
     settles: bool  # whether the stopping rule may end it sooner
 
@@ -195,21 +195,21 @@ def make_plan(
     else:
         parts = blocks.slices(len(stack))
 
-    solver, most = _solver(settings["solver"], prior.coded)
-    settles = solver is FastSolver and settings["iterations"] is None
+    fast = settings["solver"] == "fast"
+    solver, most = _solver(fast, cost, prior)
+    settles = fast and settings["iterations"] is None
     most = most if settings["iterations"] is None else settings["iterations"]
     bounds = settings["lower"] or 0, math.inf if settings["upper"] is None else settings["upper"]
     spacing = (geometry.spacing or geometry.pixel) / geometry.pixel
-    exact = cost.exact or solver is not FastSolver
-    setting = Setting(cost, prior, exact, bounds, spacing, skip_of(settings))
+    setting = Setting(cost, prior, cost.exact or not fast, bounds, spacing, skip_of(settings))
     return Iterative(geometry, settings, parts, setting, solver, most, settles, slabs=cones)
 
 
-def _solver(name: str, coded: bool) -> tuple[type[Solver], int]:
+def _solver(fast: bool, cost: Cost, prior: Prior) -> tuple[Callable[..., Solver], int]:
     """With the most iterations that it takes, unless it is told."""
-    if name == "fast":
-        return FastSolver, 150
-    return (AlternatingLalm, 1500) if coded else (SubsetLalm, 100)
+    if fast:
+        return functools.partial(FastSolver, overshoot=cost.overshoot), 150
+    return (AlternatingLalm, 1500) if prior.coded else (SubsetLalm, 100)
 
 
 def make_cost(tools: Toolkit, options: Given, scans: Sequence[Scan]) -> Cost:

@@ -10,7 +10,6 @@ from .preconditioner import Preconditioner
 
 _CHECK_EVERY = 4  # iterations, at most, once several checks in a row have passed
 _HEAD_START = 3.0  # Nesterov's t at the first step; the start is smooth, so far from the end
-_OVERSHOOT = 0.6  # the share of Kim and Fessler's second momentum; all of it leaves a slow ringing
 
 
 class FastSolver(Solver):
@@ -18,20 +17,20 @@ class FastSolver(Solver):
 
     With the codes fixed, a quadratic lies above the cost. A step that would pass that quadratic's
     minimum is cut back, and the preconditioner backs off towards the plain majorizer. So it
-    cannot run away.
+    cannot run away. `overshoot` is the share of Kim and Fessler's second momentum (OGM) to add.
     """
 
-    def __init__(self, problem: Problem, start: Array) -> None:
+    def __init__(self, problem: Problem, start: Array, overshoot: float = 0.0) -> None:
         super().__init__(problem, start)
         self._precondition = Preconditioner(problem)
         self._previous, self._t, self._next_check = self.image, _HEAD_START, 0
-        self._from = self.image  # where the last step began
+        self._overshoot, self._from = overshoot, self.image  # and where the last step began
         self._trust = 0  # iterations between checks
 
     def _advance(self) -> float:
         problem, diagonal = self.problem, self._precondition.diagonal
         bounds, t = (problem.lower, problem.upper), (1 + math.sqrt(1 + 4 * self._t**2)) / 2
-        paces = (self._t - 1) / t, _OVERSHOOT * self._t / t
+        paces = (self._t - 1) / t, self._overshoot * self._t / t
         x = self._from = _extrapolated(self.image, self._previous, self._from, *paces, *bounds)
         misfit, data_gradient = problem.misfit(x)
         penalty, gradient = problem.penalty.update(x)
