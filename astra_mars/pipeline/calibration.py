@@ -20,7 +20,7 @@ from .toolkit import Toolkit
 log = logging.getLogger(__name__)
 
 Skip = tuple[str, ...] | None  # the corrections that are left out; None for the plain W r^2
-_CUTOFF, _SIDE = 0.2, 512  # of the FBP that the scale is read from, and its most pixels a side
+_CUTOFF, _SIDE = 0.2, 256  # of the FBP that the scale is read from, and its most pixels a side
 
 
 def skip_of(settings: Given) -> Skip:

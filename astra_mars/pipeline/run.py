@@ -123,7 +123,7 @@ class Run:
         return self._attenuation(self.solver.image if self._held else self._saved)
 
     def result(self, stopped: str = "iterations") -> Reconstruction:
-        if self._held and len(self.history) >= SETTLED:
+        if self._held and (len(self.history) >= SETTLED or stopped == "converged"):
             self._surely(self._review)
         settings = self._settings | {"iterations": len(self.history)}
         if self._aloud:

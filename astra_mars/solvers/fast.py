@@ -8,7 +8,7 @@ from ..runtime.fusion import fused, total
 from .base import Problem, Solver, clip
 from .preconditioner import Preconditioner
 
-_CHECK_EVERY = 4  # iterations, at most, once several checks in a row have passed
+_CHECK_EVERY = 8  # iterations, at most, once several checks in a row have passed
 _HEAD_START = 3.0  # Nesterov's t at the first step; the start is smooth, so far from the end
 
 
@@ -52,7 +52,7 @@ class FastSolver(Solver):
         best = -float(slope) / curvature if curvature > 0 else 1.0
         if best < 0.9:
             self._precondition.back_off(1.5)
-        self._trust = 1 if best < 0.9 else min(self._trust + 1, _CHECK_EVERY)
+        self._trust = 1 if best < 0.9 else min(2 * self._trust or 1, _CHECK_EVERY)
         self._next_check = len(self.history) + self._trust
         return min(max(best, 0.0), 1.0)
 
