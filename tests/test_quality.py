@@ -17,7 +17,7 @@ def test_the_papers_scan_with_no_options_and_with_the_papers(data):
     server = am.Reconstructor(case.scan.geometry)
     result = server(case.scan)
     rmse, ssim = case.score(result.image)
-    assert rmse <= 26.4 and ssim >= 0.75 and result.stopped == "converged"
+    assert rmse <= 25.9 and ssim >= 0.745 and result.stopped == "converged"
     truth = case.reference["truth_hu"]
     tissue = ndimage.binary_erosion(np.abs(truth) < 150, iterations=3)
     assert abs(np.mean((result.hu - truth)[tissue])) < 3

@@ -70,7 +70,7 @@ def test_both_solvers_reach_the_same_cost(options, tolerance):
 
 def test_the_fast_solver_finds_the_constrained_minimum():
     _, problem = random_problem(EdgePreserving(np.full(SIZE, 0.5, np.float32), 20.0))
-    x = FastSolver(problem, np.zeros(SIZE, np.float32), overshoot=0.6).run(400)
+    x = FastSolver(problem, np.zeros(SIZE, np.float32), overshoot=0.8).run(400)
     gradient = problem.misfit(x)[1] + problem.penalty.gradient(x)
     assert (x == 0).any() and (gradient[x == 0] > 0).all()
     assert np.abs(gradient[x > 0]).max() < 1e-5 * np.abs(problem.misfit(0 * x)[1]).max()

@@ -32,7 +32,7 @@ class OurCost:
     priors: ClassVar[dict[str, Any]] = {"ep": Edges, "mars": Learned, "st": Learned}
     warm_up: ClassVar[int] = 0  # iterations of EP before a penalty with codes
     exact: ClassVar[bool] = False  # whether it needs ASTRA's own weights
-    overshoot: ClassVar[float] = 0.6  # of the fast solver; all of it would leave a slow ringing
+    overshoot: ClassVar[float] = 0.8  # of the fast solver; all of it would leave a slow ringing
 
     @classmethod
     def of(cls, scans: Sequence[Scan], settings: Given, tools: Toolkit) -> Self:

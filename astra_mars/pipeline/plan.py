@@ -33,7 +33,7 @@ from .stacks import Slices
 from .toolkit import Toolkit
 from .watch import Watch
 
-_USUAL = {2: 45, 3: 25}  # iterations, by the patch's dimensions
+_USUAL = {2: 40, 3: 20}  # iterations, by the patch's dimensions
 
 
 @dataclass(frozen=True, eq=False)

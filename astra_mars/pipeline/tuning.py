@@ -36,7 +36,7 @@ END_WEIGHT = 2.0  # of a volume's first and last patches, as few others cover it
 _LEAST_CERTAINTY = 0.15  # with a weaker penalty, fitting the noise would be worth the codes' price
 # By the patch's dimensions. A box of voxels tells structure from far more noise than a square does,
 # so its run may start sharp, and then has little left to do.
-_START, _SHARPEST, _TOLERANCE = {2: 0.35, 3: 1.0}, {2: 1.0, 3: 2.0}, {2: 6e-4, 3: 4.5e-3}
+_START, _SHARPEST, _TOLERANCE = {2: 0.35, 3: 1.0}, {2: 1.0, 3: 2.0}, {2: 7e-4, 3: 6.5e-3}
 
 
 def undersampling(geometry: Geometry) -> float:

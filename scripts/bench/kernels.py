@@ -61,6 +61,7 @@ def report(study: Study) -> None:
     packed = problem.operator._packed
     matrix = packed.weights.nbytes + packed.steps.nbytes + packed.segments.nbytes
     flops = 2 * model.layers * model.patch**4 * int(np.prod(np.add(image.shape, 1 - model.patch)))
+    flops //= model.recipe.stride if model.recipe else 1
     rows.append(rated(sweep, flops, multiply, "GFLOP/s"))
     rows += [rated(row, matrix, bandwidth, "GB/s") for row in (forward, adjoint)]
     study.write(

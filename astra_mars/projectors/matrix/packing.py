@@ -21,7 +21,7 @@ from .symmetry import Symmetry, find_symmetry
 
 UNROLL = 4  # a segment is padded with zero weights to a multiple of this
 BYTES_PER_ENTRY = 6.3
-_LAYOUT = 1  # raise this whenever the arrays' meaning changes
+_LAYOUT = 2  # raise this whenever the arrays' meaning changes
 _BLOCK_ENTRIES = 2e6  # ASTRA holds the GIL while it makes a block, so keep them short
 
 log = logging.getLogger(__name__)
@@ -84,7 +84,7 @@ def _build(rays: Rays, symmetry: Symmetry, workers: Workers, poll: Callable[[], 
     rows, columns = rays.geometry.size
     views = len(symmetry.views)
     count = min(views, max(24, math.ceil(views * rays.entries() / _BLOCK_ENTRIES)))
-    band = max(8, min(32, rows // 16))  # rows; eight lanes of a band then fit the L2 cache
+    band = max(8, min(16, rows // 16))  # rows; eight lanes of a band then fit a small L2 cache
     band = min(band, 2**16 // columns)  # a step has 16 bits
     stored = [symmetry.stored[block::count].ravel() for block in range(count)]
     starts = np.cumsum([0, *map(np.count_nonzero, stored)])
