@@ -76,7 +76,7 @@ def main() -> None:
     args = measuring_parser(__doc__).parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     case = Case.load(args.data / "paper", "mayo_L109")
-    rows = measure(case, 2 if args.quick else 3, (0, 1) if args.quick else (0, 1, 2))
+    rows = measure(case, 2 if args.quick else 3, (0, 1, 2))
     table = markdown_table(
         ["Method", "Noise, HU", "Mean error, HU", *(f"Kept at {d} mm" for d in DIAMETERS)],
         [

@@ -129,6 +129,13 @@ def test_a_half_turn_given_as_a_whole_one():
         am.reconstruct(scan.replace(geometry=flaws.bench(degrees=360)), **QUICK)
 
 
+def test_a_run_that_converges_early_is_reviewed_too(monkeypatch):
+    monkeypatch.setattr("astra_mars.pipeline.run.SETTLED", 1000)
+    scan = flaws.flawed(flaws.clean, flaws.bench(), BODY)
+    with pytest.warns(am.MarsWarning, match="Check the angles first"):
+        am.reconstruct(scan.replace(geometry=flaws.bench(degrees=360)), method="ep")
+
+
 @pytest.mark.parametrize("flaw", [flaws.clean, flaws.rings, flaws.stray_hits])
 @pytest.mark.parametrize(
     "part",

@@ -31,7 +31,7 @@ def test_a_wheel_holds_every_module_the_models_and_the_command(tmp_path):
     assert {f"astra_mars/model/pretrained/{name}.npz" for name in PRETRAINED} <= names
     assert "astra_mars/py.typed" in names
     assert any(name.endswith("LICENSE") for name in names)
-    assert b"astra-mars = astra_mars.cli:main" in entry_points
+    assert b"astra-mars = astra_mars.__main__:command" in entry_points
 
 
 @pytest.fixture
