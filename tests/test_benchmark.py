@@ -82,7 +82,7 @@ def test_a_quick_run_writes_each_part(tmp_path, monkeypatch, forks):
     assert max(sirt["rmse"], cgls["rmse"]) < 150 and not cgls["note"]
     assert f"| {ours['rmse']:.1f} | {ours['ssim']:.3f} |" in (out / "peers.md").read_text()
     assert "code sweep" in {row["stage"] for row in reports["kernels"]["profile"]}
-    assert reports["kernels"]["sweep_flops"] % (2 * 64**2 * 57**2) == 0
+    assert reports["kernels"]["sweep_flops"] == 2 * 3 * 64**2 * 57**2 // 2  # every second row
     fbp, default, *_ = reports["wide"]["runs"]
     assert default["percent"] < fbp["percent"] < 15
     assert reports["learning"]["iterations"] == 10

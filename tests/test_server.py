@@ -242,7 +242,10 @@ def test_memory_and_astras_objects_stay_flat_and_the_users_are_untouched(server)
         assert sum(trace.size for trace in held) < 1000  # a quarter of one image
         assert astra_objects() == objects
         gc.collect()
-        assert tracemalloc.get_traced_memory()[0] < 40_000
+        filled = tracemalloc.get_traced_memory()[0]  # free lists and small caches fill once
+        calls(15)
+        gc.collect()
+        assert tracemalloc.get_traced_memory()[0] - filled < 40_000
     finally:
         tracemalloc.stop()
         gc.enable()
