@@ -8,11 +8,11 @@ from .io.images.load import load_images
 from .io.images.save import save_image
 from .io.scans import load_scan
 from .model import Model, load_model
-from .pipeline.learn import learn
 from .pipeline.reconstructor import Reconstructor, reconstruct
-from .pipeline.simulate import simulate
 from .plugin import register
 from .priors import Penalty
+from .simulation.simulate import simulate
+from .training.learn import learn
 from .version import __version__
 from .volume import reconstruct_volume
 

@@ -19,8 +19,8 @@ from common import WATER, run_script, say
 
 import astra_mars as am
 from astra_mars.io.arrays.matlab import open_mat
-from astra_mars.pipeline.simulate import SCANNERS, preset
 from astra_mars.runtime.files import atomic
+from astra_mars.simulation.simulate import SCANNERS, preset
 
 INCIDENT, SIGMA = 1e4, 5.0
 MAYO, XCAT = Path("MCST on Mayo"), Path("MCST on XCAT")

@@ -11,8 +11,8 @@ import training_sets
 from threadpoolctl import threadpool_limits
 
 import astra_mars as am
-from astra_mars.pipeline.recipes import default_recipe
-from astra_mars.pipeline.tuner import Tuner
+from astra_mars.model.recipes import default_recipe
+from astra_mars.training.tuner import Tuner
 
 MAYO = (
     "seven slices of the 2016 NIH-AAPM-Mayo Clinic Low Dose CT Grand Challenge "

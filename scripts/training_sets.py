@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from astra_mars.preprocess.scale import intensity_scale
+from astra_mars.readings.scale import intensity_scale
 
 
 def mayo(data: Path) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ import pytest
 from cuda_stand_in import Card
 
 from astra_mars import cli
-from astra_mars.pipeline import trials
+from astra_mars import selftest as trials
 from astra_mars.runtime.device import Device
 
 

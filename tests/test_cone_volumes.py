@@ -10,7 +10,7 @@ from astra_mars.cli import main
 from astra_mars.core.cone import cropped
 from astra_mars.io.scans import Stack
 from astra_mars.io.scans.slices import Slices
-from astra_mars.pipeline import cones
+from astra_mars.pipeline import slabs as cones
 from astra_mars.projectors.cone.cpu import ConeOperator
 from astra_mars.runtime import memory
 from astra_mars.runtime.threads import Workers

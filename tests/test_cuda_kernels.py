@@ -127,7 +127,7 @@ def test_an_iteration_takes_60_launches_and_3_waits_and_all_compile(cupy, monkey
 
     scan = small_scan(beam)
     for fit in (RobustFit, every_correction):
-        monkeypatch.setattr("astra_mars.pipeline.readings.RobustFit", fit)
+        monkeypatch.setattr("astra_mars.pipeline.data_term.RobustFit", fit)
         run = am.Reconstructor(scan.geometry).start(scan)
         run.step()  # the first may have to make room for its codes
         for _ in range(8):

@@ -8,7 +8,7 @@ from phantoms import disc_image, disc_sinogram
 
 import astra_mars as am
 from astra_mars import plots
-from astra_mars.preprocess.screening import screen
+from astra_mars.corrections.screening import screen
 
 pytestmark = pytest.mark.filterwarnings("error::astra_mars.MarsWarning")
 QUICK = {"method": "ep", "iterations": 30}

@@ -16,7 +16,7 @@ from small_stacks import QUICK, stack
 import astra_mars as am
 from astra_mars import cli
 from astra_mars.io.images.settings import read_settings
-from astra_mars.pipeline.findings import SETTLED
+from astra_mars.pipeline.summary import SETTLED
 from astra_mars.runtime.device import Device, describe
 
 HAS_CARD = astra.use_cuda()

@@ -12,7 +12,7 @@ from small_stacks import GEOMETRY, phantom
 
 import astra_mars as am
 from astra_mars.core.result import Step
-from astra_mars.io.images import tiff
+from astra_mars.io.images.formats import tiff
 from astra_mars.io.images.settings import read_settings
 from astra_mars.io.outputs import check_output
 

@@ -17,7 +17,8 @@ PACKAGE = Path(am.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
 ORDER = (
     *("version", "errors", "checks", "runtime", "core", "projectors", "model", "priors"),
-    *("solvers", "preprocess", "pipeline", "io", "volume", "plugin", "plots", "cli"),
+    *("solvers", "readings", "corrections", "calibration", "pipeline", "simulation", "training"),
+    *("io", "volume", "plugin", "report", "plots", "selftest", "cli"),
     *("__init__", "__main__"),
 )
 

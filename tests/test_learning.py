@@ -10,7 +10,7 @@ from phantoms import WATER, training_image
 
 from astra_mars import InputError, learn, load_model
 from astra_mars.model.patches import extract
-from astra_mars.pipeline.examples import sample
+from astra_mars.training.examples import sample
 
 IMAGES = [training_image(seed) for seed in range(3)]
 QUICK = {"layers": 2, "patch": 4, "iterations": 5, "patches": 2000}

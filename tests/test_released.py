@@ -8,7 +8,7 @@ import released
 
 import astra_mars as am
 
-RELEASE = json.loads((Path(__file__).parent / "data" / "released.json").read_text())
+RELEASE = json.loads((Path(__file__).parent / "data" / "released_dae30c9.json").read_text())
 
 
 def test_public_names_stay():

@@ -9,9 +9,10 @@ from scipy import ndimage
 from synthetic_scans import DISCS, counts, line_integrals, scanner
 
 import astra_mars as am
-from astra_mars.preprocess import air, flats
-from astra_mars.preprocess.axis import find_axis
-from astra_mars.preprocess.faults import find_faults
+from astra_mars.calibration.centre_of_rotation import find_axis
+from astra_mars.corrections import flat_field
+from astra_mars.corrections.dead_pixels import find_faults
+from astra_mars.readings import air
 
 GEOMETRY = scanner(views=120, channels=160)
 SINOGRAM = line_integrals(GEOMETRY)
@@ -130,9 +131,9 @@ def test_an_offset_in_air_is_taken_off(tmp_path):
 def test_a_stray_hit_does_not_spoil_a_flat():
     frames = counts(np.zeros((10, 50)))
     clean = frames.mean(0)
-    np.testing.assert_allclose(flats.average(frames), clean, rtol=1e-6)
+    np.testing.assert_allclose(flat_field.average(frames), clean, rtol=1e-6)
     frames[3, 7] = 60_000
-    np.testing.assert_allclose(flats.average(frames), clean, rtol=0.005)
+    np.testing.assert_allclose(flat_field.average(frames), clean, rtol=0.005)
 
 
 def test_rings_are_suppressed_when_asked(tmp_path):

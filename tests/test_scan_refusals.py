@@ -12,7 +12,7 @@ import tifffile
 from synthetic_scans import counts, keys, line_integrals, scanner, write_mat73
 
 import astra_mars as am
-from astra_mars.preprocess.mistakes import check_readings, guess_readings
+from astra_mars.readings.kind import check_readings, guess_readings
 
 FAN = scanner("fan-flat", 40, 48, 360)
 SINOGRAM = line_integrals(FAN)

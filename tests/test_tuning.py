@@ -9,9 +9,9 @@ from scipy import ndimage
 
 import astra_mars as am
 from astra_mars.cli import main
-from astra_mars.pipeline.recipes import default_recipe
-from astra_mars.pipeline.tuner import Tuner, error_gradient
-from astra_mars.pipeline.tuner.crops import LocalScan, draw_crop
+from astra_mars.model.recipes import default_recipe
+from astra_mars.training.crops import LocalScan, draw_crop
+from astra_mars.training.tuner import Tuner, error_gradient
 
 IMAGES = [np.maximum(training_image(seed) + 1000, 0) for seed in range(3)]
 BLOBS = 1000.0 * (

@@ -7,8 +7,8 @@ from importlib import metadata
 from .. import checks
 from ..core.options import checked
 from ..errors import MarsError
-from ..pipeline.trials import Figure, Trial, trials
 from ..runtime.device import Device, describe
+from ..selftest import Figure, Trial, trials
 from ..version import __version__
 from . import console
 from .parser import add_options, given

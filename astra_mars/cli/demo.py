@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..io.images.load import load_images
 from ..io.outputs import check_output
 from ..pipeline.reconstructor import Reconstructor
-from ..pipeline.simulate import simulate
+from ..simulation.simulate import simulate
 from . import console
 from .parser import add_machine_options, given
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..core.scan import WATER
 from ..io.images.load import find_files, load_images
 from ..io.outputs import check_output
-from ..pipeline.learn import TUNING_STEPS, learn
+from ..training.learn import TUNING_STEPS, learn
 from . import console
 from .parser import add_threads, add_unit_options, given
 

@@ -19,11 +19,11 @@ from ..io.images.units import guess_unit
 from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import PRETRAINED
-from ..pipeline.comparison import beside
 from ..pipeline.reconstructor import reconstruct_part
+from ..pipeline.resources import Resources
 from ..pipeline.stacks import height
-from ..pipeline.toolkit import Toolkit
 from ..pipeline.watch import Watch
+from ..report import beside
 from ..volume.run import write_volume
 from ..volume.source import choose, fitting_here
 from . import console
@@ -135,7 +135,7 @@ def run(args: argparse.Namespace) -> None:
             with console.progress("iterations") as show:
                 total = options.get("iterations")
                 watch = Watch(progress=lambda step: show(step.iteration, total))
-                tools = Toolkit(stack.geometry, options)
+                tools = Resources(stack.geometry, options)
                 result, cuts = reconstruct_part(tools, options, stack, chosen, init, watch), ()
             save_image(result, args.output, **display)
         console.log.info("wrote %s", args.output)

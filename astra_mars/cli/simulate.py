@@ -13,7 +13,7 @@ from ..errors import InputError, MarsWarning
 from ..io.images.load import Image, find_files, load_images
 from ..io.outputs import check_output
 from ..io.scans import open_scan
-from ..pipeline.simulate import SCANNERS, cone_round, simulate
+from ..simulation.simulate import SCANNERS, cone_round, simulate
 from . import console
 from .parser import add_unit_options, given
 

@@ -1,1 +1,1 @@
-"""From a scan to an image: a plan, its blocks, and their runs. Also learning and simulation."""
+"""The way from a Scan to a Reconstruction: a plan, its blocks, and their runs."""

@@ -11,15 +11,15 @@ import numpy as np
 
 from ..core.options import Given
 from ..core.scan import Scan
-from ..preprocess.gaps import filled
-from ..preprocess.weights import grid_variance, paper_data, predicted_data
 from ..projectors import Operator
+from ..readings.gaps import filled
+from ..readings.weights import grid_variance, paper_data, predicted_data
 from ..runtime.device import Array, namespace
 from ..solvers.base import reciprocal
-from . import tuning
-from .calibration import calibrate
+from . import defaults
+from .estimates import calibrate
 from .penalties import Edges, Learned, PaperEdges, PaperLearned
-from .toolkit import Toolkit
+from .resources import Resources
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class OurCost:
     overshoot: ClassVar[float] = 0.8  # of the fast solver; all of it would leave a slow ringing
 
     @classmethod
-    def of(cls, scans: Sequence[Scan], settings: Given, tools: Toolkit) -> Self:
-        return cls(**calibrate(scans, settings, tools))
+    def of(cls, scans: Sequence[Scan], settings: Given, resources: Resources) -> Self:
+        return cls(**calibrate(scans, settings, resources))
 
     def data(self, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
         """y and the inverse of its variance, for one detector row."""
@@ -45,9 +45,9 @@ class OurCost:
 
     def certainty(self, operator: Operator, weights: Array, unit: float) -> Array:
         """k. `unit` is the solver's weight for a variance of 1."""
-        return tuning.certainty(operator.adjoint(weights))
+        return defaults.certainty(operator.adjoint(weights))
 
-    start_and_stop = staticmethod(tuning.start_and_stop)
+    start_and_stop = staticmethod(defaults.start_and_stop)
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class PaperCost:
     overshoot: ClassVar[float] = 0.0  # with hard thresholds, the path decides where a run ends
 
     @classmethod
-    def of(cls, scans: Sequence[Scan], settings: Given, tools: Toolkit) -> Self:
+    def of(cls, scans: Sequence[Scan], settings: Given, resources: Resources) -> Self:
         return cls(settings["scale"] or settings["water"], settings["margin"] or 0)
 
     def data(self, scan: Scan) -> tuple[np.ndarray, np.ndarray]:

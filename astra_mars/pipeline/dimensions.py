@@ -11,9 +11,9 @@ from scipy import ndimage
 from ..core.options import Given
 from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
-from ..preprocess.gaps import filled
+from ..readings.gaps import filled
 from .penalties import Named
-from .stacks import Slices
+from .stacks import Rows
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def without_stale_3d(options: Given, slices: int) -> Given:
 
 
 def choose_dimensions(
-    options: Given, stack: Slices, sample: Mapping[int, Scan], own: bool, watched: bool
+    options: Given, stack: Rows, sample: Mapping[int, Scan], own: bool, watched: bool
 ) -> int:
     """2 or 3. `own` is for a user's operator, and `watched` for a callback that is given images."""
     box = Named.of(options["model"]).model.box if "model" in options else ()
@@ -85,7 +85,7 @@ def _first(causes: Mapping[str, object]) -> str | None:
     return next((cause for cause, holds in causes.items() if holds), None)
 
 
-def likeness(stack: Slices, sample: Mapping[int, Scan]) -> float:
+def likeness(stack: Rows, sample: Mapping[int, Scan]) -> float:
     """How the detail of the sample's slices correlates with their neighbours', free of noise.
 
     Next-door views share their detail but not their noise, so every product is taken across them.

@@ -7,14 +7,14 @@ from .. import checks
 from ..core.geometry import Geometry
 from ..core.options import Given
 from ..errors import InputError
-from ..model import Model, load_model
+from ..model import Model, load_model, recipes
 from ..model.patches import centres, lattice
 from ..model.recipe import Recipe
 from ..priors import CompiledEdges, CompiledMars, CudaEdges, CudaMars, Penalty, Sum
 from ..priors.own import Checked
 from ..runtime.device import Array, namespace, on_card, to_host
 from ..runtime.threads import Workers
-from . import recipes, tuning
+from . import defaults
 
 
 class Site(NamedTuple):
@@ -50,18 +50,18 @@ class Prior(Protocol):
 
 class Edges:
     box: tuple[int, ...] = (1, 1)
-    coded, beta = False, tuning.EP_BETA
+    coded, beta = False, defaults.EP_BETA
 
     def __init__(self, settings: Given, geometry: Geometry) -> None:
         self.chosen = {"beta": self.beta if settings["beta"] is None else settings["beta"]}
         self._weight = self.chosen["beta"] * 2 ** settings["strength"]
 
     def __call__(self, site: Site) -> Penalty:
-        return edges(site, self._weight, tuning.EP_DELTA)
+        return edges(site, self._weight, defaults.EP_DELTA)
 
 
 class PaperEdges(Edges):
-    beta = tuning.PAPER_EP_BETA
+    beta = defaults.PAPER_EP_BETA
 
 
 class Learned:
@@ -93,22 +93,22 @@ class Learned:
         # Programs that give these numbers chose them for the older model. It also holds the
         # finest detail more firmly, which few views leave to the prior alone.
         by_hand = settings["beta"] is not None or settings["gamma"] is not None
-        few = tuning.undersampling(geometry) > tuning.FEW_VIEWS
-        return "mars3-tuned" if by_hand or few else tuning.DEFAULT_MODEL
+        few = defaults.undersampling(geometry) > defaults.FEW_VIEWS
+        return "mars3-tuned" if by_hand or few else defaults.DEFAULT_MODEL
 
     def _default_recipe(self, given: Given) -> Recipe:
         return recipes.default_recipe(self.model)
 
     def __call__(self, site: Site) -> Penalty:
-        recipe = recipes.adapted(self._recipe, self._gain, tuning.undersampling(site.geometry))
+        recipe = recipes.adapted(self._recipe, self._gain, defaults.undersampling(site.geometry))
         k = centres(site.certainty, self.box)
         rows = lattice(k.shape, recipe.stride)
         if len(self.box) == 3:
-            rows[[0, -1]] *= tuning.END_WEIGHT
-        levels = tuning.threshold_levels(k, site.geometry)
+            rows[[0, -1]] *= defaults.END_WEIGHT
+        levels = defaults.threshold_levels(k, site.geometry)
         learned = mars(site, self.model, recipe, k * namespace(k).asarray(rows), levels)
         # The sweep is last, so that its one wait for a card brings the other sums too.
-        return Sum(edges(site, recipe.edges or 0, tuning.FLATTEN_DELTA), learned)
+        return Sum(edges(site, recipe.edges or 0, defaults.FLATTEN_DELTA), learned)
 
 
 class PaperLearned(Learned):
@@ -118,11 +118,11 @@ class PaperLearned(Learned):
 
     def _default_recipe(self, given: Given) -> Recipe:
         layers = self.model.layers
-        if layers not in tuning.PAPER_RECIPES and len(given) < 2:
+        if layers not in defaults.PAPER_RECIPES and len(given) < 2:
             raise InputError(
                 f"the paper has no parameters for {layers} layers; give beta and gamma"
             )
-        return tuning.PAPER_RECIPES.get(layers, Recipe(0, [0] * layers))
+        return defaults.PAPER_RECIPES.get(layers, Recipe(0, [0] * layers))
 
     def __call__(self, site: Site) -> Penalty:
         recipe = dataclasses.replace(self._recipe, beta=self._recipe.beta * self._gain)

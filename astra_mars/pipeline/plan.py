@@ -14,23 +14,23 @@ from ..core.geometry import Geometry
 from ..core.options import DEFAULTS, Given
 from ..core.result import Reconstruction
 from ..core.scan import Scan, usual_water
+from ..corrections.guards import guard
 from ..errors import InputError
-from ..preprocess.gaps import fill_rows, filled
-from ..preprocess.guards import guard
 from ..projectors.choice import BACKENDS
+from ..readings.gaps import fill_rows, filled
 from ..runtime.device import is_full
 from ..solvers import AlternatingLalm, FastSolver, Solver, SubsetLalm
-from . import blocks, tuning
+from . import blocks, defaults
 from .blocks import Block, Work
-from .calibration import skip_of
-from .cones import Slabs
 from .costs import Cost, OurCost, PaperCost
 from .dimensions import choose_dimensions, without_stale_3d
+from .estimates import skip_of
 from .penalties import Own, Prior
 from .problem import Setting, pose
+from .resources import Resources
 from .run import Begun, Run
-from .stacks import Slices
-from .toolkit import Toolkit
+from .slabs import Slabs
+from .stacks import Rows
 from .watch import Watch
 
 _USUAL = {2: 40, 3: 20}  # iterations, by the patch's dimensions
@@ -41,7 +41,7 @@ class Plan:
     """One kind for each way of making an image.
 
     Attributes:
-        settings: every option as it was chosen, but for those that a machine's `Toolkit` chooses.
+        settings: every option as it was chosen, but for those that a machine's `Resources` chooses.
     """
 
     geometry: Geometry
@@ -58,14 +58,14 @@ class Plan:
         if self.slabs is not None:
             self.slabs.check(blocks, memory, whose)
 
-    def prepare(self, tools: Toolkit, watch: Watch) -> None:
+    def prepare(self, resources: Resources, watch: Watch) -> None:
         """Build what all blocks share, before any of them runs."""
 
-    def seconds(self, tools: Toolkit, block: Block) -> float:
+    def seconds(self, resources: Resources, block: Block) -> float:
         """About how long a block takes on one core."""
         raise NotImplementedError
 
-    def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
+    def solve(self, resources: Resources, work: Work, watch: Watch) -> Reconstruction:
         """The block's kept slices, as (slices, rows, columns)."""
         raise NotImplementedError
 
@@ -74,18 +74,18 @@ class Plan:
 class Filtered(Plan):
     """Filtered back projection."""
 
-    def seconds(self, tools: Toolkit, block: Block) -> float:
+    def seconds(self, resources: Resources, block: Block) -> float:
         pixels = math.prod(self.geometry.size) * (len(block.kept) / 4 if self.slabs else 1)
         return 3e-9 * pixels * (self.geometry.views if self.geometry.is_fan else 100)
 
-    def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
+    def solve(self, resources: Resources, work: Work, watch: Watch) -> Reconstruction:
         watch.poll()
-        return tools.attempt(functools.partial(self._filtered, work))
+        return resources.attempt(functools.partial(self._filtered, work))
 
-    def _filtered(self, work: Work, whole: Toolkit) -> Reconstruction:
-        settings, tools = self.settings, whole.cropped(work.block)
-        used = tools.device.name if tools.fbp.runs_on(tools.device) else "cpu"
-        if used != tools.device.name:
+    def _filtered(self, work: Work, whole: Resources) -> Reconstruction:
+        settings, resources = self.settings, whole.cropped(work.block)
+        used = resources.device.name if resources.fbp.runs_on(resources.device) else "cpu"
+        if used != resources.device.name:
             whole.complain(
                 "FBP runs on the CPU, as ASTRA's CUDA version takes only square pixels that are "
                 "centred well inside a circular orbit; --device cpu ends this warning"
@@ -95,9 +95,9 @@ class Filtered(Plan):
         cutoff = settings["cutoff"] * 2 ** -settings["strength"]
         if self.geometry.is_cone:
             fill_rows(rows, np.array([scan.usable().any() for scan in work.scans]))
-            image = tools.fbp(rows, cutoff, tools.device) * cone.crossed(tools.geometry)
+            image = resources.fbp(rows, cutoff, resources.device) * cone.crossed(resources.geometry)
         else:
-            image = tools.fbp(rows[0], cutoff, tools.device)[None]
+            image = resources.fbp(rows[0], cutoff, resources.device)[None]
         image = image.clip(settings["lower"] or 0, settings["upper"])
         return Reconstruction(image, self.geometry, settings | {"device": used}, (), "direct")
 
@@ -111,45 +111,45 @@ class Iterative(Plan):
     most: int  # iterations
     settles: bool  # whether the stopping rule may end it sooner
 
-    def prepare(self, tools: Toolkit, watch: Watch) -> None:
+    def prepare(self, resources: Resources, watch: Watch) -> None:
         if not self.geometry.is_cone:  # each of a cone's blocks has its own
-            tools.widened(self.setting.cost.margin).operator(self.setting.exact, watch.poll)
+            resources.widened(self.setting.cost.margin).operator(self.setting.exact, watch.poll)
 
-    def seconds(self, tools: Toolkit, block: Block) -> float:
-        tools = tools.widened(self.setting.cost.margin).cropped(block)
-        backend = BACKENDS.get(tools.backend(self.setting.exact), BACKENDS["astra"])
-        sweep = (6e-7 if self.setting.prior.coded else 1.5e-7) * math.prod(tools.geometry.size)
+    def seconds(self, resources: Resources, block: Block) -> float:
+        resources = resources.widened(self.setting.cost.margin).cropped(block)
+        backend = BACKENDS.get(resources.backend(self.setting.exact), BACKENDS["astra"])
+        sweep = (6e-7 if self.setting.prior.coded else 1.5e-7) * math.prod(resources.geometry.size)
         pairs = 1 if self.geometry.is_cone else len(block.solved)
-        iteration = pairs * backend.seconds(tools.geometry)
-        iteration += len(block.solved) * sweep * (tools.device.cupy is None)
+        iteration = pairs * backend.seconds(resources.geometry)
+        iteration += len(block.solved) * sweep * (resources.device.cupy is None)
         return iteration * (_USUAL[len(self.setting.prior.box)] if self.settles else self.most)
 
-    def start(self, tools: Toolkit, work: Work, watch: Watch, support: Any = None) -> Run:
+    def start(self, resources: Resources, work: Work, watch: Watch, support: Any = None) -> Run:
         watch.poll()
-        if lack := tools.device.lack:
+        if lack := resources.device.lack:
             cure = "more free memory" if is_full(lack) else "pip install 'astra-mars[gpu]'"
-            tools.complain(
+            resources.complain(
                 f"only the projections run on the card, as CuPy is not usable ({lack}); {cure} "
                 "moves the solver there too, and --solver-device cpu ends this warning"
             )
-        return Run(functools.partial(self._begin, work, watch, support), tools, self.geometry)
+        return Run(functools.partial(self._begin, work, watch, support), resources, self.geometry)
 
     def _begin(
-        self, work: Work, watch: Watch, support: Any, image: np.ndarray | None, tools: Toolkit
+        self, work: Work, watch: Watch, support: Any, image: np.ndarray | None, resources: Resources
     ) -> Begun:
-        problem, start, tolerance, attenuation, findings = pose(
-            self.setting, tools, work, watch, support
+        problem, start, tolerance, attenuation, summary = pose(
+            self.setting, resources, work, watch, support
         )
-        with tools.device.use():
-            start = start if image is None else tools.device.put(image)
+        with resources.device.use():
+            start = start if image is None else resources.device.put(image)
             if self.settings["code_start"] and self.solver is AlternatingLalm:
                 problem.penalty.update(start)
             solver = self.solver(problem, start)
-        chosen = tools.widened(self.setting.cost.margin).chosen(self.setting.exact)
-        return Begun(solver, tolerance, attenuation, tools, self.settings | chosen, findings)
+        chosen = resources.widened(self.setting.cost.margin).chosen(self.setting.exact)
+        return Begun(solver, tolerance, attenuation, resources, self.settings | chosen, summary)
 
-    def solve(self, tools: Toolkit, work: Work, watch: Watch) -> Reconstruction:
-        return self.finish(self.start(tools, work, watch), watch)
+    def solve(self, resources: Resources, work: Work, watch: Watch) -> Reconstruction:
+        return self.finish(self.start(resources, work, watch), watch)
 
     def finish(self, run: Run, watch: Watch) -> Reconstruction:
         result = run.finish(watch, self.most, self.settles)
@@ -157,7 +157,11 @@ class Iterative(Plan):
 
 
 def make_plan(
-    tools: Toolkit, options: Given, stack: Slices, sample: Mapping[int, Scan], watched: bool = False
+    resources: Resources,
+    options: Given,
+    stack: Rows,
+    sample: Mapping[int, Scan],
+    watched: bool = False,
 ) -> Plan:
     """Fill each gap in the options.
 
@@ -166,18 +170,18 @@ def make_plan(
         watched: whether a callback is given images.
     """
     geometry, scans, binning = stack.geometry, list(sample.values()), getattr(stack, "binning", 1)
-    guard(scans[len(scans) // 2], options.get("lower"), tools.is_own)
+    guard(scans[len(scans) // 2], options.get("lower"), resources.is_own)
     options = without_stale_3d(options, len(stack))
     settings = _with_defaults(options, scans)
     if settings["method"] == "fbp":
-        settings |= {"cutoff": settings["cutoff"] or tuning.PAPER_CUTOFF, "dimensions": 2}
+        settings |= {"cutoff": settings["cutoff"] or defaults.PAPER_CUTOFF, "dimensions": 2}
         if geometry.is_cone:
             slabs = Slabs(geometry, 0, binning)
             return Filtered(geometry, settings | {"dimensions": 3}, slabs.blocks(), slabs=slabs)
         return Filtered(geometry, settings, blocks.slices(len(stack)))
 
-    settings["dimensions"] = choose_dimensions(options, stack, sample, tools.is_own, watched)
-    cost = make_cost(tools, options, scans)
+    settings["dimensions"] = choose_dimensions(options, stack, sample, resources.is_own, watched)
+    cost = make_cost(resources, options, scans)
     prior = (Own if settings["prior"] else cost.priors[settings["method"]])(settings, geometry)
     settings |= dataclasses.asdict(cost) | prior.chosen
     wide = geometry.widened(cost.margin)
@@ -212,9 +216,9 @@ def _solver(fast: bool, cost: Cost, prior: Prior) -> tuple[Callable[..., Solver]
     return (AlternatingLalm, 1500) if prior.coded else (SubsetLalm, 100)
 
 
-def make_cost(tools: Toolkit, options: Given, scans: Sequence[Scan]) -> Cost:
+def make_cost(resources: Resources, options: Given, scans: Sequence[Scan]) -> Cost:
     settings = _with_defaults(options, scans)
-    return (PaperCost if settings["paper"] else OurCost).of(scans, settings, tools.plane())
+    return (PaperCost if settings["paper"] else OurCost).of(scans, settings, resources.plane())
 
 
 def _with_defaults(options: Given, scans: Sequence[Scan]) -> Given:

@@ -14,14 +14,14 @@ from ..core import cone
 from ..projectors.protocol import Stacked
 from ..runtime.device import Array, to_host
 from ..solvers import FastSolver, Problem
-from . import tuning
+from . import defaults
 from .blocks import Block, Work
-from .calibration import Skip
 from .costs import Cost
-from .findings import Findings
+from .data_term import read
+from .estimates import Skip
 from .penalties import Prior, Site, edges
-from .readings import read
-from .toolkit import Toolkit
+from .resources import Resources
+from .summary import Summary
 from .watch import Watch
 
 
@@ -42,26 +42,30 @@ class Posed(NamedTuple):
     start: Array
     tolerance: float  # of the stopping rule
     attenuation: Callable[[Array], np.ndarray]  # takes back the kept slices
-    findings: Findings  # what was put right
+    summary: Summary  # what was put right
 
 
 def pose(
-    setting: Setting, tools: Toolkit, work: Work, watch: Watch, support: np.ndarray | None = None
+    setting: Setting,
+    resources: Resources,
+    work: Work,
+    watch: Watch,
+    support: np.ndarray | None = None,
 ) -> Posed:
     """One slice is a 2D unknown, and more are a 3D one. Where `support` is 0, so is the image."""
-    cost, geometry, count = setting.cost, tools.geometry, len(work.block.solved)
+    cost, geometry, count = setting.cost, resources.geometry, len(work.block.solved)
     unit, margin = cost.scale / 1000, cost.margin
     length = unit * geometry.pixel  # one unit's line integral in one pixel
     window: Any = ..., *(slice(margin, margin + n) for n in geometry.size)
-    tools = tools.widened(margin).cropped(work.block)
-    operator = tools.operator(setting.exact, watch.poll)
+    resources = resources.widened(margin).cropped(work.block)
+    operator = resources.operator(setting.exact, watch.poll)
     operator = operator if count == 1 or len(operator.size) == 3 else Stacked(operator, count)
 
-    readings = read(cost, setting.skip, tools, work, length)
+    readings = read(cost, setting.skip, resources, work, length)
     integrals, weights = readings.integrals, readings.weights
     plain, dimensions = readings.for_start(), len(setting.prior.box)
     cutoff, tolerance = cost.start_and_stop(work.scans[0].geometry, plain, weights, dimensions)
-    start = _start(tools, work, plain, cutoff, window, margin) / np.float32(unit)
+    start = _start(resources, work, plain, cutoff, window, margin) / np.float32(unit)
     inside = True if support is None else _widened(support != 0, work.block, margin)
     bounds = [np.where(inside, np.float32(bound / unit), 0) for bound in setting.bounds]
     start = np.clip(start, *bounds).reshape(operator.size)
@@ -69,29 +73,31 @@ def pose(
     # What no ray crosses is only the penalty's guess, and drifts long after the rest has settled.
     output = window if count == 1 else (work.block.inner, *window[1:])
     shown = np.zeros(operator.size, bool)
-    shown[output] = np.broadcast_to(cone.crossed(tools.geometry), operator.size)[output]
-    with tools.device.use():
-        start, sinogram, weights, lower, upper = map(tools.device.put, (start, *data, *bounds))
-        k = cost.certainty(operator, weights, tuning.WEIGHT * length**2)
-        site = Site(k, start, geometry, setting.spacing, tools.workers)
+    shown[output] = np.broadcast_to(cone.crossed(resources.geometry), operator.size)[output]
+    with resources.device.use():
+        start, sinogram, weights, lower, upper = map(resources.device.put, (start, *data, *bounds))
+        k = cost.certainty(operator, weights, defaults.WEIGHT * length**2)
+        site = Site(k, start, geometry, setting.spacing, resources.workers)
         penalty = setting.prior(site)
-        fit = readings.fit(tools, weights, length, setting.skip)
-        problem = Problem(operator, sinogram, weights, penalty, lower, upper, tools.workers, fit)
+        fit = readings.fit(resources, weights, length, setting.skip)
+        problem = Problem(
+            operator, sinogram, weights, penalty, lower, upper, resources.workers, fit
+        )
         if count > 1:
-            problem = dataclasses.replace(problem, shown=tools.device.put(shown))
+            problem = dataclasses.replace(problem, shown=resources.device.put(shown))
         given = any(image is not None for image in work.init)
         if cost.warm_up and setting.prior.coded and not given and not watch.late():
-            convex = edges(site, tuning.PAPER_EP_BETA, tuning.EP_DELTA)
+            convex = edges(site, defaults.PAPER_EP_BETA, defaults.EP_DELTA)
             first = FastSolver(dataclasses.replace(problem, penalty=convex), start)
             start = first.run(cost.warm_up, lambda *_: watch.late())
 
     def attenuation(image: Array) -> np.ndarray:
-        with tools.device.use():
+        with resources.device.use():
             values = to_host(image)[output] * np.float32(unit)
         return np.where(shown[output], values, np.float32(np.clip(0, *setting.bounds)))
 
     counts = {row: found.counts for row, found in zip(work.block.rows, readings.rows, strict=True)}
-    return Posed(problem, start, tolerance, attenuation, Findings(counts))
+    return Posed(problem, start, tolerance, attenuation, Summary(counts))
 
 
 def _widened(mask: np.ndarray, block: Block, margin: int) -> np.ndarray:
@@ -102,20 +108,20 @@ def _widened(mask: np.ndarray, block: Block, margin: int) -> np.ndarray:
 
 
 def _start(
-    tools: Toolkit, work: Work, integrals: np.ndarray, cutoff: float, window: Any, margin: int
+    resources: Resources, work: Work, integrals: np.ndarray, cutoff: float, window: Any, margin: int
 ) -> np.ndarray:
     """An FBP, wherever no starting image is given."""
-    if at_once := tools.geometry.is_cone:
-        start = tools.inverse(integrals, cutoff, tools.device)
+    if at_once := resources.geometry.is_cone:
+        start = resources.inverse(integrals, cutoff, resources.device)
     else:
-        start = np.zeros((len(work.block.solved), *tools.geometry.size), np.float32)
+        start = np.zeros((len(work.block.solved), *resources.geometry.size), np.float32)
 
     def fill(index: int) -> None:
         given = work.init[index] if work.init else None
         if not at_once and (given is None or margin):
-            start[index] = tools.inverse(integrals[index], cutoff)
+            start[index] = resources.inverse(integrals[index], cutoff)
         if given is not None:
             start[index][window] = given
 
-    tools.each(fill, range(len(start)))
+    resources.each(fill, range(len(start)))
     return start

@@ -17,13 +17,13 @@ from ..errors import InputError
 from ..projectors import as_linear_operator
 from ..runtime import memory
 from .execute import gather
+from .inputs import Inputs
 from .penalties import Learned
 from .plan import Iterative, make_cost, make_plan
+from .resources import Resources
 from .run import Run
-from .source import Source
-from .stacks import InMemory, Slices, height, sample
+from .stacks import InMemory, Rows, height, sample
 from .steps import Steps
-from .toolkit import Toolkit
 from .validation import validate
 from .watch import Callback, Watch
 
@@ -47,7 +47,7 @@ def reconstruct(
         budget: seconds, after which the image so far is returned.
     """
     watch, given = Watch(callback, cancel, budget), checked(options)
-    return _whole(Toolkit(_geometry_of(scan), given), given, scan, init, watch)
+    return _whole(Resources(_geometry_of(scan), given), given, scan, init, watch)
 
 
 class Reconstructor:
@@ -59,12 +59,12 @@ class Reconstructor:
     @spelled_out
     def __init__(self, geometry: Geometry, **options: Unpack[Options]) -> None:
         self.geometry, self._options = geometry, checked(options)
-        self._tools = Toolkit(geometry, self._options)
+        self._resources = Resources(geometry, self._options)
         named = "model" in self._options
         self._model = Learned.named(DEFAULTS | self._options, geometry) if named else None
         if self._options.get("method") != "fbp":
             exact = self._options.get("paper") or self._options.get("solver") == "lalm"
-            self._tools.widened(self._options.get("margin")).operator(bool(exact))
+            self._resources.widened(self._options.get("margin")).operator(bool(exact))
 
     def __reduce__(self) -> Any:
         """Another process builds its own, which the cache makes quick."""
@@ -83,7 +83,7 @@ class Reconstructor:
     ) -> Reconstruction:
         """Reconstruct a scan of this geometry; the arguments are those of `reconstruct`."""
         watch = Watch(callback, cancel, budget)
-        return _whole(self._tools, self._given([scan], options), scan, init, watch)
+        return _whole(self._resources, self._given([scan], options), scan, init, watch)
 
     @spelled_out
     def start(
@@ -97,35 +97,39 @@ class Reconstructor:
         if support is not None:
             support = checks.image("support", support, grid)
             given = {"margin": 0} | given
-        source = Source(stack, range(count), _starts(init, count, self.geometry))
-        if not isinstance(plan := make_plan(self._tools, given, stack, sample(stack)), Iterative):
+        source = Inputs(stack, range(count), _starts(init, count, self.geometry))
+        if not isinstance(
+            plan := make_plan(self._resources, given, stack, sample(stack)), Iterative
+        ):
             raise InputError("method: fbp has no steps; call the Reconstructor instead")
         block = plan.blocks[0] if plan.slabs is None else plan.slabs.block(range(count))
         plan.check([block], memory.capacity(), "this machine")
-        return plan.start(self._tools, source.whole(block), Watch(), support).aloud()
+        return plan.start(self._resources, source.whole(block), Watch(), support).aloud()
 
     def steps(self, scan: Scan, init: Any, support: Any) -> Steps:
         """For the plugin: as `start`, for any number of slices, with 3D `init` and `support`."""
         given, stack = self._given([scan], {}), InMemory(scan)
         given = given if support is None else {"margin": 0} | given
-        plan = make_plan(self._tools, given, stack, sample(stack))
+        plan = make_plan(self._resources, given, stack, sample(stack))
         assert isinstance(plan, Iterative)
-        return Steps(plan, self._tools, stack, init, support)
+        return Steps(plan, self._resources, stack, init, support)
 
     @spelled_out
     def calibrate(self, scans: Sequence[Scan], **options: Unpack[Options]) -> dict[str, Any]:
         """The noise, intensity scale and margin of some slices, as options for all the others."""
         given = self._given(scans, options)
-        cost = make_cost(self._tools, given, scans) if given.get("method") != "fbp" else None
+        cost = make_cost(self._resources, given, scans) if given.get("method") != "fbp" else None
         return dataclasses.asdict(cost) if cost else {}
 
     def project(self, image: Any) -> np.ndarray:
         """The line integrals of an image."""
-        return self._tools.project(checks.image("image", image, cone.grid(self.geometry)))
+        return self._resources.project(checks.image("image", image, cone.grid(self.geometry)))
 
     def linear_operator(self) -> Any:
         """The system matrix as SciPy's `LinearOperator`, on flattened arrays."""
-        return self.geometry.pixel * as_linear_operator(self._tools.operator(), self._tools.device)
+        return self.geometry.pixel * as_linear_operator(
+            self._resources.operator(), self._resources.device
+        )
 
     def _given(self, scans: Sequence[Scan], options: Mapping[str, Any]) -> Given:
         """A call's options over those of the server, once its scans are known to fit."""
@@ -137,8 +141,10 @@ class Reconstructor:
                 )
         given, built = checked(options, self._options), DEFAULTS | self._options
         for name in (n for n in SET_UP if given.get(n, built[n]) is not built[n]):
-            both = self._tools, self._tools.widened(given.get("margin"))
-            chosen = (tools.chosen(exact).get(name) for tools in both for exact in (False, True))
+            both = self._resources, self._resources.widened(given.get("margin"))
+            chosen = (
+                resources.chosen(exact).get(name) for resources in both for exact in (False, True)
+            )
             value = given[name]
             if not (np.isscalar(value) and (value == built[name] or value in chosen)):
                 raise InputError(f"{name}: give it when the Reconstructor is built, not in a call")
@@ -148,22 +154,24 @@ class Reconstructor:
 
 
 def reconstruct_part(
-    tools: Toolkit, options: Given, stack: Slices, chosen: range, init: Any, watch: Watch
+    resources: Resources, options: Given, stack: Rows, chosen: range, init: Any, watch: Watch
 ) -> Reconstruction:
     """Some slices of a stack, in memory. One slice gives a 2D image."""
-    source, scans = Source(stack, chosen, init), sample(stack)
-    plan = make_plan(tools, options, stack, scans, watch.callback is not None)
-    result = gather(plan, tools, map(source.whole, plan.covering(chosen)), chosen, watch)
-    image, validation = result.image, validate(plan, tools, source, watch)
+    source, scans = Inputs(stack, chosen, init), sample(stack)
+    plan = make_plan(resources, options, stack, scans, watch.callback is not None)
+    result = gather(plan, resources, map(source.whole, plan.covering(chosen)), chosen, watch)
+    image, validation = result.image, validate(plan, resources, source, watch)
     return dataclasses.replace(
         result, image=image[0] if len(chosen) == 1 else image, validation=validation
     )
 
 
-def _whole(tools: Toolkit, options: Given, scan: Scan, init: Any, watch: Watch) -> Reconstruction:
+def _whole(
+    resources: Resources, options: Given, scan: Scan, init: Any, watch: Watch
+) -> Reconstruction:
     count = height(stack := InMemory(scan))
     starts = _starts(init, count, scan.geometry)
-    result = reconstruct_part(tools, options, stack, range(count), starts, watch)
+    result = reconstruct_part(resources, options, stack, range(count), starts, watch)
     return with_earlier(result, scan.corrections)
 
 

@@ -13,23 +13,23 @@ from ..core.result import Reconstruction, Step
 from ..errors import InputError
 from ..runtime.device import Array, CardError, Device, to_host
 from ..solvers import Solver
-from .findings import SETTLED, Findings
-from .toolkit import Toolkit
-from .tuning import converged
+from .defaults import converged
+from .resources import Resources
+from .summary import SETTLED, Summary
 from .watch import Watch
 
 T = TypeVar("T")
 
 
 class Begun(NamedTuple):
-    """A solver that is set up, with the toolkit that it fitted on."""
+    """A solver that is set up, with the resources that it fitted on."""
 
     solver: Solver
     tolerance: float
     attenuation: Callable[[Array], np.ndarray]
-    tools: Toolkit
+    resources: Resources
     settings: Given
-    findings: Findings
+    summary: Summary
 
 
 class Run:
@@ -37,22 +37,22 @@ class Run:
 
     def __init__(
         self,
-        begin: Callable[[np.ndarray | None, Toolkit], Begun],
-        tools: Toolkit,
+        begin: Callable[[np.ndarray | None, Resources], Begun],
+        resources: Resources,
         geometry: Geometry,
     ) -> None:
-        """`begin` takes the solver's image so far, if it must carry on with another toolkit."""
+        """`begin` takes the solver's image so far, if it must carry on with another resources."""
         self._begin, self._geometry, self._aloud = begin, geometry, False
-        self._tools, self._history = tools, list[Step]()
+        self._resources, self._history = resources, list[Step]()
         self._saved: np.ndarray | None = None  # the image, while it passes between two solvers
         self._held: list[Solver] = []  # a list, so that it can be emptied once the run is gone
-        tools.device.release_after(self, self._held)
+        resources.device.release_after(self, self._held)
         self._set_up()
 
     def _set_up(self) -> None:
-        begun = self._tools.attempt(functools.partial(self._begin, self._saved))
+        begun = self._resources.attempt(functools.partial(self._begin, self._saved))
         solver, self._tolerance, self._attenuation = begun[:3]
-        self._tools, self._settings, self._findings = begun[3:]
+        self._resources, self._settings, self._summary = begun[3:]
         solver.history, self._saved = self._history, None
         self._held.append(solver)
 
@@ -65,12 +65,12 @@ class Run:
     @property
     def device(self) -> Device:
         """Where the solver's arrays are now."""
-        return self._tools.device
+        return self._resources.device
 
     def aloud(self) -> "Run":
         """Let it warn by itself, as it is no part of a larger job that would."""
         self._aloud = True
-        self._findings.say(self._geometry)
+        self._summary.say(self._geometry)
         return self
 
     def step(self) -> Step:
@@ -85,7 +85,7 @@ class Run:
 
     def _review(self) -> None:
         if (fit := self.solver.problem.fit) is not None:
-            self._findings.review(fit, self._settings, self._geometry.pixel)
+            self._summary.review(fit, self._settings, self._geometry.pixel)
 
     def _surely(self, job: Callable[[], T]) -> T:
         """Each time that the card fails the job, a new solver takes over the image so far."""
@@ -99,7 +99,7 @@ class Run:
             self._saved = before = to_host(before)
         del self._history[done:]
         self._held.clear()
-        self._tools = self._tools.lesser(cause)
+        self._resources = self._resources.lesser(cause)
         return self._surely(job)
 
     def finish(self, watch: Watch, most: int, settles: bool) -> Reconstruction:
@@ -127,11 +127,11 @@ class Run:
             self._surely(self._review)
         settings = self._settings | {"iterations": len(self.history)}
         if self._aloud:
-            self._findings.say(self._geometry)
+            self._summary.say(self._geometry)
         if not np.isfinite(image := self.image).all():
             raise InputError(
                 "the solver's numbers overflowed; check the size of any scale, noise, beta, bound "
                 "or starting image that you gave, or leave it out"
             )
-        ending = self.history, stopped, self._findings
+        ending = self.history, stopped, self._summary
         return Reconstruction(image, self._geometry, settings, *ending)

@@ -7,15 +7,15 @@ import numpy as np
 
 from ..core.geometry import Geometry
 from ..core.scan import Scan
+from ..corrections.guards import NO_WEIGHT
 from ..errors import InputError
-from ..preprocess.air import outline, shows_object
-from ..preprocess.guards import NO_WEIGHT
+from ..readings.air import outline, shows_object
 
 _CANDIDATES = 16, 64, 256  # slices looked at; more while all are air
 _SAMPLE = 5
 
 
-class Slices(Protocol):
+class Rows(Protocol):
     """A stack that gives one slice's scan at a time."""
 
     @property
@@ -25,7 +25,7 @@ class Slices(Protocol):
 
 
 class InMemory:
-    """A whole `Scan` as `Slices`."""
+    """A whole `Scan` as `Rows`."""
 
     def __init__(self, scan: Scan) -> None:
         scan.check_whole()
@@ -38,12 +38,12 @@ class InMemory:
         return self._scan.slice(index)
 
 
-def height(stack: Slices) -> int:
+def height(stack: Rows) -> int:
     """The slices that a stack gives: one a row, unless it is a cone beam."""
     return stack.geometry.slices if stack.geometry.is_cone else len(stack)
 
 
-def sample(stack: Slices) -> dict[int, Scan]:
+def sample(stack: Rows) -> dict[int, Scan]:
     """A few slices that hold the object, by number. They are from the whole stack, so that its
     parts come out alike. Checkpoints are keyed by them."""
     if len(stack) == 1:

@@ -5,18 +5,18 @@ import warnings
 
 import numpy as np
 
+from ..core.angles import by_angle
 from ..core.result import Validation
+from ..corrections.screening import Screened, without
 from ..errors import MarsWarning
-from ..preprocess.axis import by_angle
-from ..preprocess.gaps import fill_rows, filled
-from ..preprocess.screening import Screened, without
+from ..readings.gaps import fill_rows, filled
 from ..runtime.device import to_host
-from . import tuning
+from . import defaults
 from .blocks import Work
-from .calibration import screened
+from .estimates import screened
+from .inputs import Inputs
 from .plan import Iterative, Plan
-from .source import Source
-from .toolkit import Toolkit
+from .resources import Resources
 from .watch import Watch
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ _CAP = 0.995  # the share of the misses that count in full; the rest may be stra
 _WORSE = 1.05  # times FBP's error
 
 
-def validate(plan: Plan, tools: Toolkit, source: Source, watch: Watch) -> Validation | None:
+def validate(plan: Plan, resources: Resources, source: Inputs, watch: Watch) -> Validation | None:
     """Solve the middle slice's block again without some views, if the plan asks for that."""
     if not plan.settings["validate"]:
         return None
@@ -37,7 +37,7 @@ def validate(plan: Plan, tools: Toolkit, source: Source, watch: Watch) -> Valida
     scans = source.read(block)[0].scans
     # A cone's outer rows cross slices that some views miss, which would be unfair to FDK.
     judged = [len(scans) // 2] if plan.slabs else range(len(scans))[block.inner]
-    rows = [screened(scan, plan.setting.skip, tools) for scan in scans]
+    rows = [screened(scan, plan.setting.skip, resources) for scan in scans]
     order = by_angle(plan.geometry.angles)[0]
     seen = order[np.any([rows[k].measurements().usable().any(1) for k in judged], 0)[order]]
     if len(seen) < _EVERY:
@@ -46,23 +46,23 @@ def validate(plan: Plan, tools: Toolkit, source: Source, watch: Watch) -> Valida
 
     log.info("validating: slice %d is solved without %d of its views", index, unseen.sum())
     work = Work(block, [without(scan, unseen[:, None]) for scan in scans])
-    run = plan.start(tools, work, watch := watch.silent())
+    run = plan.start(resources, work, watch := watch.silent())
     if plan.finish(run, watch).stopped == "budget":
         return _not_done("the time ran out")
     with run.device.use():
         image = to_host(run.solver.image) * np.float32(plan.setting.cost.scale / 1000)
     del run  # its memory on a card
 
-    def predict(tools: Toolkit) -> list[np.ndarray]:
-        tools = tools.widened(plan.setting.cost.margin).cropped(block)
-        operator = tools.operator(plan.setting.exact)
+    def predict(resources: Resources) -> list[np.ndarray]:
+        resources = resources.widened(plan.setting.cost.margin).cropped(block)
+        operator = resources.operator(plan.setting.exact)
         slabs = np.reshape(
-            [image, _fbp(tools, rows, unseen).reshape(image.shape)], (-1, *operator.size)
+            [image, _fbp(resources, rows, unseen).reshape(image.shape)], (-1, *operator.size)
         )
-        with tools.device.use():
-            return [to_host(operator.forward(tools.device.put(part))) for part in slabs]
+        with resources.device.use():
+            return [to_host(operator.forward(resources.device.put(part))) for part in slabs]
 
-    both = np.multiply(tools.attempt(predict), np.float32(plan.geometry.pixel))
+    both = np.multiply(resources.attempt(predict), np.float32(plan.geometry.pixel))
     errors = (
         _rms(np.hstack([_misses(rows[k], predicted[k], unseen) for k in judged]))
         for predicted in np.reshape(both, (2, len(rows), *plan.geometry.shape))
@@ -71,19 +71,19 @@ def validate(plan: Plan, tools: Toolkit, source: Source, watch: Watch) -> Valida
     return found
 
 
-def _fbp(tools: Toolkit, rows: list[Screened], unseen: np.ndarray) -> np.ndarray:
+def _fbp(resources: Resources, rows: list[Screened], unseen: np.ndarray) -> np.ndarray:
     """From readings put right as ours were. To clip it at 0 would turn its noise into a bias."""
     known = np.stack([row.scan.usable() & ~unseen[:, None] for row in rows])
     sinograms = np.stack(
         [
-            filled(row.scan.line_integrals(), usable, tools.geometry.angles)
+            filled(row.scan.line_integrals(), usable, resources.geometry.angles)
             for row, usable in zip(rows, known, strict=True)
         ]
     )
-    if tools.geometry.is_cone:
+    if resources.geometry.is_cone:
         fill_rows(sinograms, known.any((1, 2)))
-        return tools.inverse(sinograms, tuning.PAPER_CUTOFF)
-    return np.stack([tools.inverse(sinogram, tuning.PAPER_CUTOFF) for sinogram in sinograms])
+        return resources.inverse(sinograms, defaults.PAPER_CUTOFF)
+    return np.stack([resources.inverse(sinogram, defaults.PAPER_CUTOFF) for sinogram in sinograms])
 
 
 def _misses(row: Screened, predicted: np.ndarray, unseen: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..errors import InputError
-from ..io.images import npy
+from ..io.images.formats import npy
 from ..io.images.labelled import SOFTWARE, to_json
 from ..pipeline.blocks import Block
 

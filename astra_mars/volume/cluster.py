@@ -22,7 +22,7 @@ from ..errors import InputError, MarsError, MarsWarning
 from ..pipeline.blocks import Work
 from ..pipeline.execute import Outcome, attempt
 from ..pipeline.plan import Plan
-from ..pipeline.toolkit import Toolkit
+from ..pipeline.resources import Resources
 from ..pipeline.watch import Watch
 from ..version import __version__
 
@@ -165,7 +165,7 @@ class Cluster:
 _lock = threading.Lock()
 
 
-def _toolkit(job: _Job) -> Toolkit:
+def _toolkit(job: _Job) -> Resources:
     from distributed import get_worker
 
     if job.version != __version__:
@@ -174,9 +174,9 @@ def _toolkit(job: _Job) -> Toolkit:
     with _lock:
         if getattr(worker, "astra_mars", (None,))[0] != job.token:
             worker.astra_mars = (None,)  # free the last job's operator before building this one's
-            tools = Toolkit(job.plan.geometry, job.options | {"threads": 1})
-            job.plan.prepare(tools, Watch())
-            worker.astra_mars = job.token, tools
+            resources = Resources(job.plan.geometry, job.options | {"threads": 1})
+            job.plan.prepare(resources, Watch())
+            worker.astra_mars = job.token, resources
         return worker.astra_mars[1]
 
 
@@ -186,5 +186,5 @@ def _prepare(job: _Job) -> None:
 
 def _solve(job: _Job, work: Work) -> tuple[Outcome, set[str]]:
     """With the warnings that work has left this worker's card, which the client should see."""
-    outcome = attempt(job.plan, tools := _toolkit(job), work, Watch())
-    return outcome, tools.complaints.copy()
+    outcome = attempt(job.plan, resources := _toolkit(job), work, Watch())
+    return outcome, resources.complaints.copy()

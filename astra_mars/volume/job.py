@@ -14,9 +14,9 @@ from ..io.images.labelled import SOFTWARE
 from ..io.scans import Stack
 from ..pipeline.blocks import Block, Work
 from ..pipeline.execute import Outcome
-from ..pipeline.findings import Findings
-from ..pipeline.source import Source
+from ..pipeline.inputs import Inputs
 from ..pipeline.stacks import sample
+from ..pipeline.summary import Summary
 from . import keys
 from .checkpoint import Checkpoint, began_in_version_1
 
@@ -33,11 +33,11 @@ class Job:
         sample: the slices that stand for the stack.
         failures: the error of each bad slice, by its number in the stack.
         middle: the run that made the middle slice, unless an earlier job did.
-        findings: what this job put right.
+        summary: what this job put right.
         validation: what `validate` found.
     """
 
-    def __init__(self, source: Source, options: Given, folder: Path, shape: Shape) -> None:
+    def __init__(self, source: Inputs, options: Given, folder: Path, shape: Shape) -> None:
         self.source, self.chosen, self._folder = source, source.chosen, folder
         self.sample = sample(source.stack)
         key = keys.job_key(source.stack.geometry, self.chosen, options, self.sample.values())
@@ -45,20 +45,20 @@ class Job:
         self.store.recover(self.chosen, functools.cache(self._key))
         self.failures: dict[int, Exception] = {}
         self.middle: Reconstruction | None = None
-        self.findings = Findings()
+        self.summary = Summary()
         self.validation: Validation | None = None
         self._keys: dict[Block, str] = {}
 
     @classmethod
     def resuming(
-        cls, source: Source, options: Given, folder: Path, shape: Shape, held: contextlib.ExitStack
+        cls, source: Inputs, options: Given, folder: Path, shape: Shape, held: contextlib.ExitStack
     ) -> "Job":
         """The job, on the file as version 1 corrected it if that finds a checkpoint of its time."""
         job, stack = cls(source, options, folder, shape), source.stack
         if job.store.done or not isinstance(stack, Stack) or not began_in_version_1(folder):
             return job
         as_then = held.enter_context(stack.skipping(AFTER_VERSION_1))
-        earlier = cls(Source(as_then, source.chosen, source.init), options, folder, shape)
+        earlier = cls(Inputs(as_then, source.chosen, source.init), options, folder, shape)
         if not earlier.store.done:
             return job
         log.info("to match the finished slices, the file is corrected only as it was for them")
@@ -113,7 +113,7 @@ class Job:
                 raise result  # its readings were usable, so the options are at fault
             key, geometry = self._keys.pop(block), self.source.stack.geometry
             if not isinstance(result, Exception):
-                self.findings.add(result.corrections, None if geometry.is_cone else self.chosen)
+                self.summary.add(result.corrections, None if geometry.is_cone else self.chosen)
             for number in self._wanted(block):
                 if isinstance(result, Exception):
                     self._fail(number, result)

@@ -19,10 +19,10 @@ from ..io.scans import Stack
 from ..model import PRETRAINED
 from ..pipeline import execute
 from ..pipeline.execute import Outcome
+from ..pipeline.inputs import Inputs
 from ..pipeline.plan import make_plan
-from ..pipeline.source import Source
+from ..pipeline.resources import Resources
 from ..pipeline.stacks import height
-from ..pipeline.toolkit import Toolkit
 from ..pipeline.validation import validate
 from ..pipeline.watch import Watch
 from ..runtime.files import PathLike
@@ -108,7 +108,7 @@ def write_volume(
         geometry, inputs = stack.geometry, list(getattr(stack, "files", ()))
         if isinstance(model := options.get("model"), str) and model.lower() not in PRETRAINED:
             inputs.append(model)
-        source = Source(stack, chosen := choose(slices, height(stack)), init)
+        source = Inputs(stack, chosen := choose(slices, height(stack)), init)
         stacked = slices is None or isinstance(slices, slice | range)
         shape = (len(chosen),) * stacked + geometry.size
         output = check_image_output(output, shape, inputs, space=False)
@@ -129,7 +129,7 @@ def write_volume(
             middle = Reconstruction(store[len(store) // 2], geometry, settings, (), "resumed")
             if job.middle is not None:
                 middle = dataclasses.replace(job.middle, image=middle.image, settings=settings)
-            found: Any = {"corrections": dict(job.findings), "validation": job.validation}
+            found: Any = {"corrections": dict(job.summary), "validation": job.validation}
             middle = dataclasses.replace(middle, **found)
             written = Written(middle, store.cuts() if cuts else ())
             image = Labelled(
@@ -142,7 +142,7 @@ def write_volume(
                 window=display["window"],
             )
             publish(store, image, folder, output, job.failures, inputs)
-        job.findings.say(geometry)
+        job.summary.say(geometry)
     return written
 
 
@@ -155,18 +155,18 @@ def _outcomes(
         named = isinstance(options.get("operator"), str)
         here = {n: v for n, v in options.items() if not (named and n == "operator")}
         here |= {"device": "cpu", "solver_device": "cpu"}
-    tools = Toolkit(stack.geometry, here)
-    plan = make_plan(tools, options, stack, job.sample)
+    resources = Resources(stack.geometry, here)
+    plan = make_plan(resources, options, stack, job.sample)
     works = job.works(blocks := plan.covering(job.left))
     # Set-up comes before the first report, so that it does not count towards the time left.
     if client is not None and blocks:
         plan.check(blocks, most_memory(client), "the largest worker")
     elif blocks:
-        execute.prepare(plan, tools, blocks, Watch())
-    job.validation = validate(plan, tools, job.source, Watch())
+        execute.prepare(plan, resources, blocks, Watch())
+    job.validation = validate(plan, resources, job.source, Watch())
     if client is not None and blocks:
         return Cluster(client, plan, options).outcomes(works)
-    return execute.outcomes(plan, tools, works, len(blocks), watch or Watch())
+    return execute.outcomes(plan, resources, works, len(blocks), watch or Watch())
 
 
 @contextlib.contextmanager

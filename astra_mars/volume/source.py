@@ -13,7 +13,7 @@ from ..io.scans import Stack
 from ..io.scans.opening import Vet, open_vetted
 from ..io.scans.options import OPTIONS
 from ..pipeline import blocks, stacks
-from ..pipeline.cones import Slabs
+from ..pipeline.slabs import Slabs
 from ..runtime import memory
 
 
@@ -32,7 +32,7 @@ def open_stack(
     spacing: float | None,
     vet: Vet | None,
     held: contextlib.ExitStack,
-) -> stacks.Slices:
+) -> stacks.Rows:
     if isinstance(scan, str | os.PathLike):
         overrides = reading | {"skip": options.get("skip"), "spacing": spacing}
         return held.enter_context(open_vetted(scan, overrides, vet))

@@ -11,7 +11,7 @@ from common import percent_error, read_reference, say
 from scipy import ndimage
 
 import astra_mars as am
-from astra_mars.pipeline.simulate import cone_round
+from astra_mars.simulation.simulate import cone_round
 
 from .apart import run_python
 from .cone_pairs import LIBRARIES

@@ -27,7 +27,8 @@ STAGES = {  # by the start of a module's path in the package, and of a function'
     "priors/": "code sweep",
     "solvers/preconditioner.py": "preconditioner",
     "solvers/": "the solver's arithmetic",
-    "preprocess/": "checks, noise level and weights",
+    "readings/": "checks, noise level and weights",
+    "corrections/": "checks, noise level and weights",
 }
 
 

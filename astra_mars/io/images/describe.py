@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from .dicom_in import is_dicom
+from .formats.dicom_in import is_dicom
 from .load import find_files, load_images
 from .settings import read_settings
 from .units import UNITS

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ...errors import InputError
-from . import ome_zarr
+from .formats import ome_zarr
 
 _SLICE_NAME = re.compile(r"slice_\d{5,}\.dcm")
 

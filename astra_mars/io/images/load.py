@@ -17,9 +17,10 @@ from ...errors import InputError, MarsWarning
 from ...runtime.files import PathLike
 from ..arrays import natural_key
 from ..arrays.lazy import reading
-from . import dicom_in, units
-from .arrays_in import OPENERS
-from .source import NotAnImage, Source
+from . import units
+from .formats import dicom_in
+from .formats.arrays_in import OPENERS
+from .source import ImageFile, NotAnImage
 
 log = logging.getLogger(__name__)
 
@@ -136,7 +137,7 @@ def _slices(path: Path, unit: str | None, water: float) -> Iterator[Image]:
             yield Image(units.to_attenuation(values, unit, water, grey), unit, source.pixel, path)
 
 
-def _open(path: Path) -> contextlib.AbstractContextManager[Source]:
+def _open(path: Path) -> contextlib.AbstractContextManager[ImageFile]:
     with open(path, "rb") as file:
         head = file.read(132)
     opener = OPENERS.get(path.suffix.lower())

@@ -11,8 +11,8 @@ from ...errors import InputError
 from ...runtime.files import PathLike, atomic
 from ..extras import require
 from ..outputs import check_output
-from . import dicom_out, hdf5, npy, ome_zarr, png, tiff
 from .folders import atomic_folder, check_folder
+from .formats import dicom_out, hdf5, npy, ome_zarr, png, tiff
 from .labelled import Labelled, Window
 
 WRITERS = {

@@ -6,8 +6,8 @@ from typing import Any
 
 from ...errors import InputError
 from ...runtime.files import PathLike, atomic
-from . import ome_zarr
-from .hdf5 import is_ours
+from .formats import ome_zarr
+from .formats.hdf5 import is_ours
 from .labelled import to_json
 
 _MAX_BYTES = 2**20

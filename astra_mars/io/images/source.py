@@ -15,7 +15,7 @@ class NotAnImage(InputError):
 
 
 @dataclass(frozen=True)
-class Source:
+class ImageFile:
     """The slices of an open file, read one at a time, and what its header says of them."""
 
     count: int

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.angles import coverage
 from ...core.geometry import Geometry
 from ...errors import MarsWarning
-from ...preprocess.axis import coverage
 from . import scanner
 from .binning import unbinned
 from .evidence import Evidence

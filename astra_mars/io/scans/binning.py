@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ...corrections.dead_pixels import find_faults
+from ...corrections.raw import Correction, RawSlice
 from ...errors import InputError
-from ...preprocess.correction import Correction, RawSlice
-from ...preprocess.faults import find_faults
 from .slices import Slices
 
 _FEWEST = 8  # channels

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from ...calibration.centre_of_rotation import find_axis
+from ...core.angles import coverage
 from ...core.cone import in_cells
 from ...core.geometry import Geometry
-from ...preprocess import air
-from ...preprocess.axis import coverage, find_axis
-from ...preprocess.correction import Correction, RawSlice
-from ...preprocess.gaps import filled
+from ...corrections.raw import Correction, RawSlice
+from ...readings import air
+from ...readings.gaps import filled
 from .binning import Binned
 from .slices import Slices
 from .survey import rows_near

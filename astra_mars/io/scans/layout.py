@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...core.geometry import MAX_CHANNELS, MAX_RAYS
 from ...errors import InputError, MarsWarning
-from ...preprocess.mistakes import looks_transposed
+from ...readings.kind import looks_transposed
 from ..arrays import Lazy, format_of
 from .angles import MAX_VIEWS
 

@@ -14,10 +14,10 @@ import numpy as np
 from ... import checks
 from ...core.corrections import skipped
 from ...core.geometry import Geometry
+from ...corrections import flat_field
+from ...corrections.raw import Correction, RawSlice
 from ...errors import InputError
-from ...preprocess import flats
-from ...preprocess.correction import Correction, RawSlice
-from ...preprocess.mistakes import guess_readings
+from ...readings.kind import guess_readings
 from ...runtime.files import PathLike
 from ..arrays.folder import listing
 from . import layout, scanner, settling
@@ -28,7 +28,7 @@ from .evidence import Evidence
 from .options import gather, overlay
 from .pairing import pair
 from .readers import read_recording
-from .recording import Recording, Source
+from .recording import Recording, ScanFile
 from .rolling import with_roll
 from .slices import Slices
 from .stack import Stack
@@ -64,7 +64,7 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
     if not os.fspath(path):
         raise InputError("expected the name of a scan's file or folder, got empty text")
     with contextlib.ExitStack() as closing:
-        found = read_recording(Source(Path(path), options.get("key"), named, closing))
+        found = read_recording(ScanFile(Path(path), options.get("key"), named, closing))
         layout.check_header(found.data)
         values = _combine(path, found, options)
         expected = None if "angles" in options else found.angle_unit
@@ -174,7 +174,9 @@ def _correction(values: Mapping[str, Any], sample: list[RawSlice]) -> Correction
     correction = Correction(kind == "counts", 0.0, values.get("water"), bool(rings), skip=skip)
     if (sigma := values.get("electronic_sigma")) is None:
         darks = (correction.chosen_frames(raw)[0].dark for raw in sample)
-        sigma = np.median([flats.electronic_sigma(dark) for dark in darks if dark is not None] or 0)
+        sigma = np.median(
+            [flat_field.electronic_sigma(dark) for dark in darks if dark is not None] or 0
+        )
     sigma = checks.number("electronic_sigma", sigma, 0)
     return dataclasses.replace(correction, electronic_sigma=sigma)
 

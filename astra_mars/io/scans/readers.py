@@ -1,8 +1,8 @@
 """Which reader a file needs. A reader gives a Recording, or None for a file of another format."""
 
 from ..arrays.lazy import reading
-from . import bruker, data_exchange, folder, helsinki, keyed, mrc, nikon, nxtomo, phoenix
-from .recording import Recording, Source
+from .formats import bruker, data_exchange, folder, helsinki, keyed, mrc, nikon, nxtomo, phoenix
+from .recording import Recording, ScanFile
 
 READERS = (
     nikon.read,
@@ -17,6 +17,6 @@ READERS = (
 )
 
 
-def read_recording(source: Source) -> Recording:
+def read_recording(source: ScanFile) -> Recording:
     with reading(source.path):
         return next(found for read in READERS if (found := read(source)))

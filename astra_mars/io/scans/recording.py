@@ -14,7 +14,7 @@ from ..arrays import Lazy, format_of, hdf5, open_arrays
 
 
 @dataclass(eq=False)
-class Source:
+class ScanFile:
     """A file or a folder. It is opened once, whichever readers look into it.
 
     Attributes:

@@ -6,10 +6,10 @@ import warnings
 
 import numpy as np
 
+from ...calibration.roll import find_roll
 from ...core.cone import in_cells, on_panel
 from ...core.geometry import Geometry
 from ...errors import InputError, MarsWarning
-from ...preprocess.roll import find_roll
 from ..arrays import Lazy
 from .slices import Slices
 

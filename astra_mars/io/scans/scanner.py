@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ... import checks
+from ...core.angles import coverage
 from ...core.cone import in_cells
 from ...core.geometry import BEAMS, MAX_SIDE, Geometry
 from ...errors import InputError
-from ...preprocess.axis import coverage
 from .angles import FORMS
 from .binning import unbinned
 from .options import GEOMETRY

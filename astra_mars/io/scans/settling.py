@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from ... import checks
+from ...calibration.centre_of_rotation import find_axis
+from ...calibration.repeated_view import repeats_first
+from ...calibration.tilt import LEAST, fit_tilt
+from ...core.angles import axis_channel
 from ...core.cone import in_cells
 from ...core.geometry import Geometry
 from ...core.scan import Scan
+from ...corrections.beam_hardening import estimate_hardening
+from ...corrections.raw import Correction, RawSlice
 from ...errors import InputError, MarsWarning
-from ...preprocess import air
-from ...preprocess.axis import axis_channel, find_axis
-from ...preprocess.correction import Correction, RawSlice
-from ...preprocess.hardening import estimate_hardening
-from ...preprocess.seam import repeats_first
-from ...preprocess.tilt import LEAST, fit_tilt
+from ...readings import air
 from .angles import Span, wrapped
 from .binning import Binned
 from .slices import Slices

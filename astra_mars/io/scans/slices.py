@@ -10,9 +10,9 @@ import numpy as np
 
 from ... import checks
 from ...core.geometry import MAX_RAYS
+from ...corrections.flat_field import average
+from ...corrections.raw import RawSlice
 from ...errors import InputError
-from ...preprocess.correction import RawSlice
-from ...preprocess.flats import average
 from ..arrays import Lazy, main_array, open_arrays
 from .layout import AXES, Order, three_axes
 from .options import ARRAYS

@@ -11,10 +11,10 @@ from typing import Self
 from ...core.corrections import in_words
 from ...core.geometry import Geometry
 from ...core.scan import Scan
+from ...corrections.raw import Correction
+from ...corrections.screening import screen
 from ...errors import InputError, MarsWarning
-from ...preprocess.air import median
-from ...preprocess.correction import Correction
-from ...preprocess.screening import screen
+from ...readings.air import median
 from . import scanner
 from .binning import Binned
 from .slices import Slices

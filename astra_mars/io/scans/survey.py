@@ -4,10 +4,10 @@ import contextlib
 
 import numpy as np
 
+from ...corrections.guards import NO_WEIGHT
+from ...corrections.raw import RawSlice
 from ...errors import InputError
-from ...preprocess import air
-from ...preprocess.correction import RawSlice
-from ...preprocess.guards import NO_WEIGHT
+from ...readings import air
 from ...runtime.files import PathLike
 from .binning import Binned
 from .slices import Slices

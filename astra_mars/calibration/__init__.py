@@ -1,0 +1,1 @@
+"""The centre of rotation and the rest of the geometry, fitted to the readings."""

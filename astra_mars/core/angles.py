@@ -1,0 +1,33 @@
+"""The order of a scan's views round the turn, and the arc that they cover."""
+
+import numpy as np
+
+from .geometry import Geometry
+
+_TURN = 2 * np.pi
+
+
+def coverage(angles: np.ndarray) -> float:
+    """The arc that the views span, in radians: a turn less the widest gap, plus one step."""
+    gaps = gaps_between(np.unique(np.round(angles % _TURN, 6)))
+    if len(gaps) < 2:
+        return 0.0
+    return float(min(_TURN, _TURN - gaps.max() + np.median(gaps)))
+
+
+def by_angle(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the views round the turn from the end of the widest gap, and their angles."""
+    if (np.diff(angles) >= 0).all() and np.ptp(angles) <= _TURN + 1e-6:
+        return np.arange(len(angles)), angles - angles[0]
+    order = np.argsort(angles % _TURN, kind="stable")
+    order = np.roll(order, -1 - np.argmax(gaps_between(angles[order] % _TURN)))
+    return order, (angles[order] - angles[order[0]]) % _TURN
+
+
+def axis_channel(geometry: Geometry) -> float:
+    """Where the geometry has the axis, in channels from 0."""
+    return (geometry.channels - 1) / 2 - geometry.offset
+
+
+def gaps_between(ordered: np.ndarray) -> np.ndarray:
+    return np.diff(ordered, append=ordered[0] + _TURN)

@@ -1,0 +1,1 @@
+"""Corrections of detector and beam faults, one file a fault."""

@@ -1,0 +1,1 @@
+"""Image readers and writers, one file a format."""

@@ -1,0 +1,90 @@
+"""Images in general formats: TIFF, PNG, NumPy, MATLAB, HDF5 and MRC."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Lazy, format_of, main_array, open_arrays
+from ...arrays.mrc import pixel_size
+from ...lengths import in_millimetres
+from ..source import ImageFile, NotAnImage, check_shape
+from .hdf5 import is_ours
+
+log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def open_array(path: Path) -> Iterator[ImageFile]:
+    with contextlib.ExitStack() as closing:
+        arrays, kind = open_arrays(path, closing), format_of(path)
+        name = main_array(path, arrays, 2, "save the image on its own")
+        values = arrays[name].reshape(*check_shape(arrays[name].shape))
+        stated = _HEADERS[kind](path) if kind in _HEADERS else {}
+        if values.ndim == 2:
+            values = values.reshape(1, *values.shape)
+        elif not stated and kind != "TIFF" and _slices_last(values, kind):
+            log.info("%s: the last of its axes %s is taken to count slices", path, values.shape)
+            values = values.transpose(2, 0, 1)
+        check_shape(values.shape)
+        yield ImageFile(values.shape[0], lambda index: values.part(index, index + 1)[0], **stated)
+
+
+def _slices_last(values: Lazy, kind: str) -> bool:
+    """Images are mostly square. Failing that, each language has its custom."""
+    first, middle, last = values.shape
+    return first == middle if (first == middle) != (middle == last) else kind == "MATLAB"
+
+
+def _tiff_header(path: Path) -> dict[str, Any]:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        page = tiff.pages.first
+        # A resolution in inches is for printing, and says nothing of the object.
+        unit = (tiff.imagej_metadata or {}).get("unit", "cm" if page.resolutionunit == 3 else None)
+        ours = page.software.startswith("astra-mars")
+        across = page.resolution[0]
+        scale = 1.0 if ours else in_millimetres(unit)  # ours is in the unit of its attenuation
+        pixel = scale / across if scale and across else None
+    return {"pixel": pixel, "unit": "attenuation" if ours else None}
+
+
+def _hdf5_header(path: Path) -> dict[str, Any]:
+    import h5py
+
+    with h5py.File(path) as file:
+        if not is_ours(file):
+            return {}
+        return {"pixel": float(file["image"].attrs["voxel"][2]), "unit": "attenuation"}
+
+
+def _mrc_header(path: Path) -> dict[str, Any]:
+    return {"pixel": (pixel_size(path) or [None])[0]}
+
+
+_HEADERS = {"TIFF": _tiff_header, "HDF5": _hdf5_header, "MRC": _mrc_header}
+
+
+@contextlib.contextmanager
+def open_png(path: Path) -> Iterator[ImageFile]:
+    from PIL import Image
+
+    with Image.open(path, formats=["PNG"]) as picture:
+        check_shape(picture.size)
+        grey = picture.mode in ("1", "L", "I", "I;16")
+        values = np.asarray(picture if grey else picture.convert("RGB"))
+    if not grey:
+        if np.ptp(values, axis=2).any():
+            raise NotAnImage("expected a grey image, got one in colour; save it in grey")
+        values = values[..., 0]
+    yield ImageFile(1, lambda _: values)
+
+
+OPENERS = dict.fromkeys(
+    (".tif", ".tiff", ".npy", ".mat", ".h5", ".hdf5", ".mrc", ".rec"), open_array
+)
+OPENERS[".png"] = open_png

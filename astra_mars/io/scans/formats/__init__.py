@@ -1,0 +1,1 @@
+"""Scan readers, one file a format."""

@@ -1,0 +1,42 @@
+"""Data Exchange: HDF5 with projections, flats, darks and angles under `/exchange`."""
+
+from ...arrays import hdf5
+from ..options import small
+from ..recording import Recording, ScanFile
+from ..units import angle_unit
+from .beamline import first_pixel, unit_of
+
+_DATA = "exchange/data"
+_FIELDS = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}
+_AXES = {"theta": "views", "y": "slices", "x": "channels"}
+_PITCHES = [  # those at the sample come before the camera's own
+    f"measurement/instrument/{path}"
+    for path in (
+        "detector/actual_pixel_size_x",
+        "detector/x_actual_pixel_size",
+        "objective/resolution",
+        "detection_system/objective/resolution",
+        "detector/pixel_size_x",
+        "detector/x_pixel_size",
+    )
+]
+
+
+def read(source: ScanFile) -> Recording | None:
+    datasets = source.datasets
+    if _DATA not in datasets or source.key not in (None, _DATA):
+        return None
+    data = datasets[_DATA]
+    axes = [_AXES.get(axis, "") for axis in (hdf5.attribute(data, "axes") or "").split(":")]
+    layout = ",".join(axes) if sorted(axes) == sorted(_AXES.values()) else "projections"
+    found = Recording("Data Exchange", hdf5.lazy(data), angle_unit="degrees", layout=layout)
+    found.files += hdf5.sources(data)
+    found.values |= first_pixel(datasets, *_PITCHES)
+    for name, path in _FIELDS.items():
+        if path in datasets and datasets[path].size:
+            found.values[name] = hdf5.lazy(datasets[path])
+            found.files += hdf5.sources(datasets[path])
+    if (theta := datasets.get("exchange/theta")) is not None:
+        found.values["angles"] = small(hdf5.lazy(theta))
+        found.angle_unit = angle_unit(unit_of(theta)) or "degrees"
+    return found

@@ -1,0 +1,187 @@
+"""What a machine sets up once for a geometry: the device, the threads, operators and FBP."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..core import cone
+from ..core.geometry import Geometry
+from ..core.options import DEFAULTS, SET_UP, Given
+from ..errors import InputError, MarsWarning
+from ..projectors import make_operator
+from ..projectors.choice import BACKENDS, SetUp, choose
+from ..projectors.cone.fdk import FDK
+from ..projectors.cuda import wake
+from ..projectors.fbp import FBP
+from ..projectors.inverse import RoughInverse
+from ..projectors.protocol import MatrixOperator
+from ..runtime.device import CardError, Device, is_full, to_host
+from ..runtime.threads import Workers
+from .blocks import Block
+
+T = TypeVar("T")
+
+
+class Resources:
+    """Operators take lengths in pixels, and are built on first use.
+
+    Where a method takes `exact`, that says that the solver needs ASTRA's own weights.
+
+    Attributes:
+        complaints: each warning so far that work has left the card.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        options: Given,
+        workers: Workers | None = None,
+        device: Device | None = None,
+    ) -> None:
+        if not isinstance(geometry, Geometry):
+            raise InputError(f"expected a Geometry (scan.geometry), got {type(geometry).__name__}")
+        self.geometry, self.options = geometry, {n: options[n] for n in SET_UP if n in options}
+        given, wanted = options.get("operator"), options.get("device", "auto")
+        self._wanted = given if given is None or isinstance(given, str) else "own"
+        if wanted == "auto" and self._wanted is not None:
+            wanted = "cuda" if self._wanted == "cuda" else "cpu"
+        self.device = device or Device.find(wanted, options.get("solver_device") != "cpu")
+        if device is None and options.get("solver_device") == "cuda" and self.device.cupy is None:
+            cause = self.device.lack or "the device is the CPU"
+            raise InputError(f"solver_device: cuda needs a card and CuPy ({cause}); use auto")
+        self.complaints: set[str] = set()
+        if self._wanted is not None and (self._wanted == "cuda") != (self.device.gpu is not None):
+            raise InputError(f"operator: {self._wanted} does not run on device {self.device.name}")
+        self.workers = workers or Workers(options.get("threads"))
+        shaping = {n: options[n] for n in ("kernel", "rays", "memory", "cache") if n in options}
+        self._set_up = SetUp(**shaping, device=self.device, workers=self.workers)
+        self._names: dict[bool, str] = {}
+        self._operators: dict[str, Any] = {}
+        self.device.release_after(self, self._operators)
+        self._wider: Resources | None = None
+        self._lesser: Resources | None = None
+        if self.is_own and geometry.is_cone:
+            raise InputError("operator: your own is one slice's, so it cannot serve a cone beam")
+        if self.is_own:
+            own = MatrixOperator(given, geometry.size, geometry.shape, 1 / geometry.pixel)
+            self._names, self._operators = {False: "own", True: "own"}, {"own": own}
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the operator is the user's."""
+        return self._wanted == "own"
+
+    @functools.cached_property
+    def fbp(self) -> Any:
+        return (FDK if self.geometry.is_cone else FBP)(self.geometry, self.workers)
+
+    @functools.cached_property
+    def inverse(self) -> Any:
+        """What makes starting images: FBP, unless a user's operator is of another geometry."""
+        if self.is_own:
+            return RoughInverse(self.geometry, self.workers, self.operator())
+        return self.fbp
+
+    def at_once(self, most: int) -> int:
+        """How many jobs may run side by side, if memory allows `most`. A card takes one at a time,
+        and a user's operator may not be safe in threads."""
+        alone = self.device.gpu is not None or self.is_own
+        return 1 if alone else max(1, min(most, self.workers.threads))
+
+    def each(self, job: Callable[[Any], object], items: Sequence[Any]) -> None:
+        """Do jobs that may use the operator, or the threads, themselves."""
+        list(self.workers.stream(job, items, self.at_once(len(items))))
+
+    def backend(self, exact: bool = False) -> str:
+        """The name of the operator."""
+        if exact not in self._names:
+            set_up, wanted = dataclasses.replace(self._set_up, exact=exact), self._wanted
+            # Recorded settings name it, and may come back with such an option added.
+            if wanted == "fourier" and (exact or set_up.kernel not in (None, DEFAULTS["kernel"])):
+                message = "operator: paper, lalm and kernel need ASTRA's projector, so that is used"
+                warnings.warn(message, MarsWarning, stacklevel=2)
+                wanted = None
+            self._names[exact] = choose(self.geometry.in_pixels(), set_up, wanted)
+        return self._names[exact]
+
+    def operator(self, exact: bool = False, poll: Callable[[], None] = lambda: None) -> Any:
+        if (name := self.backend(exact)) not in self._operators:
+            set_up = dataclasses.replace(self._set_up, poll=poll)
+            self._operators[name] = BACKENDS[name].build(self.geometry.in_pixels(), set_up)
+        return self._operators[name]
+
+    def chosen(self, exact: bool = False) -> Given:
+        """The automatic choices, as options."""
+        named = {} if self.is_own else {"operator": self.backend(exact)}
+        return self.device.as_options | named
+
+    def complain(self, message: str) -> None:
+        self.complaints.add(message)
+        warnings.warn(message, MarsWarning, stacklevel=2)
+
+    def attempt(self, job: Callable[["Resources"], T]) -> T:
+        """`job(self)`, or if the card fails it, the same with less on the card."""
+        try:
+            if self.device.gpu is not None:
+                wake(self.device)
+            return job(self)
+        except CardError as error:  # the job's arrays live as long as this does
+            cause = str(error)
+        return self.lesser(cause).attempt(job)
+
+    def lesser(self, cause: str) -> "Resources":
+        """After a `CardError`. The solver leaves the card first, and then the projections."""
+        self.device.release()
+        full = is_full(cause)
+        if self.device.cupy is not None:
+            options = self.options | {"solver_device": "cpu"}
+            device, moved = Device(self.device.gpu), "the solver and the prior run"
+        elif self.device.gpu is not None and full:
+            options = self.options | {"device": "cpu", "operator": None}
+            device, moved = Device(), "the projections run"
+        else:
+            raise CardError(f"{cause}; try `astra-mars check`, or use --device cpu")
+        cure = "free the card's memory, or use --bin" if full else "try `astra-mars check`"
+        self.complain(f"{cause}. So {moved} on the CPU, which is slower; {cure}")
+        self._lesser = self._lesser or Resources(self.geometry, options, self.workers, device)
+        self._lesser.complaints = self.complaints
+        return self._lesser
+
+    def widened(self, margin: int | None) -> "Resources":
+        """The resources for an image with a margin. The last one is kept."""
+        if not margin:
+            return self
+        if self.is_own:
+            raise InputError(f"margin: expected 0 with your own operator, got {margin}")
+        geometry, wider = self.geometry.widened(margin), self._wider
+        if wider is None or wider.geometry.size != geometry.size:
+            wider = self._wider = Resources(geometry, self.options, self.workers, self.device)
+        return wider
+
+    def cropped(self, block: Block) -> "Resources":
+        """For a cone beam, the resources of a block's rows and slices. Others serve every block."""
+        if not self.geometry.is_cone:
+            return self
+        part = cone.cropped(self.geometry, block.rows, block.solved)
+        return Resources(part, self.options, self.workers, self.device)
+
+    def plane(self) -> "Resources":
+        """For a cone beam, a resources that takes each row for a fan beam."""
+        if not self.geometry.is_cone:
+            return self
+        return Resources(self.geometry.plane(), {"device": "cpu"}, self.workers)
+
+    def project(self, image: np.ndarray) -> np.ndarray:
+        """The line integrals of an image. One projection is not worth building a matrix for."""
+        if not self._operators and self._wanted is None:
+            return make_operator(self.geometry, memory=0, workers=self.workers).forward(image)
+        return self.attempt(lambda resources: resources._project(image))
+
+    def _project(self, image: np.ndarray) -> np.ndarray:
+        with self.device.use():
+            projected = to_host(self.operator().forward(self.device.put(image)))
+        return projected * np.float32(self.geometry.pixel)

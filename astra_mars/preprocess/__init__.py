@@ -1,1 +1,0 @@
-"""From raw readings to line integrals and weights."""

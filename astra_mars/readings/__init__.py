@@ -1,0 +1,1 @@
+"""What the readings show before any image is made: air, noise, weights, scale and truncation."""

@@ -1,0 +1,34 @@
+"""What a report shows beside a slice: its readings, its FBP image, and its projection."""
+
+import numpy as np
+
+from .core import cone
+from .core.options import Given
+from .core.scan import Scan
+from .pipeline.reconstructor import reconstruct_part
+from .pipeline.resources import Resources
+from .pipeline.stacks import InMemory, Rows
+from .pipeline.watch import Watch
+
+_LEVEL = 5  # the most slices that a cone's row may cross, for one slice to stand for them
+
+
+def beside(
+    stack: Rows, index: int, image: np.ndarray, machine: Given
+) -> tuple[Scan, np.ndarray, np.ndarray | None]:
+    """There is no projection far from the source's plane, where each row crosses many slices."""
+    g, options = stack.geometry, machine | {"method": "fbp"}
+    resources = Resources(g, options)
+    if not g.is_cone:
+        scan = stack[index]
+        fbp = reconstruct_part(resources, options, InMemory(scan), range(1), None, Watch()).image
+        return scan, fbp, resources.project(image)
+    fbp = reconstruct_part(resources, options, stack, range(index, index + 1), None, Watch()).image
+    row = round(float(cone.in_cells(g, 0, cone.heights(g)[index] * g.magnification)[0]))
+    row = min(max(row, 0), g.rows - 2)
+    crossed = cone.slices_crossed(g, range(row, row + 1))
+    if len(crossed) > _LEVEL or index not in crossed:
+        return stack[row], fbp, None
+    rows = range(row, row + 2)
+    near = cone.cropped(g, rows, cone.slices_crossed(g, rows))
+    return stack[row], fbp, Resources(near, options).project(np.stack([image] * near.slices))[0]

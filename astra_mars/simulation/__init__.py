@@ -1,0 +1,1 @@
+"""Simulated scans, of a given image or of exact phantoms."""

@@ -1,0 +1,1 @@
+"""Learning a model from clean images, and tuning it for reconstruction."""
