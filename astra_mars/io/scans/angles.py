@@ -39,17 +39,6 @@ class Span:
     def even(self, views: int) -> np.ndarray:
         return np.linspace(self.start, self.stop, views, endpoint=self.inclusive)
 
-    def spread(self, readings: np.ndarray) -> np.ndarray:
-        """An angle for each view of a sinogram."""
-        inclusive = self.inclusive
-        if not inclusive and abs(abs(self.stop - self.start) - _TURN) < 1e-3 and _closed(readings):
-            inclusive = True
-            message = (
-                "the last view repeats the first, so the range of angles is taken as inclusive"
-            )
-            warnings.warn(message, MarsWarning, stacklevel=2)
-        return wrapped(np.linspace(self.start, self.stop, len(readings), endpoint=inclusive))
-
 
 def is_range(text: str) -> bool:
     return bool(_RANGE.fullmatch(text))
@@ -144,13 +133,3 @@ def from_table(path: Path, text: str | None = None) -> tuple[np.ndarray, str | N
             "'angle', or part the columns with semicolons if a comma is the decimal mark"
         )
     return table[:, columns[0]], angle_unit(names[columns[0]])
-
-
-def _closed(readings: np.ndarray) -> bool:
-    """Whether the last view is much more like the first than their neighbours are."""
-    if len(readings) < 8:
-        return False
-    seam, *steps = (
-        np.nansum((readings[a] - readings[b]) ** 2) for a, b in ((0, -1), (0, 1), (-1, -2))
-    )
-    return bool(seam < 0.4 * min(steps))

@@ -20,16 +20,15 @@ from ...errors import InputError
 from ...readings.kind import guess_readings
 from ...runtime.files import PathLike
 from ..arrays.folder import listing
-from . import layout, scanner, settling
-from .alignment import align
+from . import layout, scanner
 from .angles import Span, resolve_angles, wrapped
 from .binning import Binned, coarser
-from .evidence import Evidence
+from .calibrating import calibrated
+from .hardening import with_hardening
 from .options import gather, overlay
 from .pairing import pair
 from .readers import read_recording
 from .recording import Recording, ScanFile
-from .rolling import with_roll
 from .slices import Slices
 from .stack import Stack
 from .survey import survey
@@ -85,8 +84,6 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
             vet(scanner.build(known), factor)
 
         sample, solid = survey(path, slices)
-        if isinstance(angles, Span):
-            known["angles"] = angles.spread(sample[0].readings)
         geometry = scanner.build(known)
         correction = _correction(values, sample)
         if factor > 1:
@@ -94,19 +91,12 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
             sample, solid = survey(path, slices)
             correction = _correction(slices.follow(values, correction), sample)
         correction = correction.settled(sample, geometry, drift=not found.calibrated)
-        if isinstance(angles, Span):
-            geometry, correction = settling.with_repeat(angles, solid[0], correction, geometry)
-            known["angles"] = geometry.angles
-
-        evidence = Evidence(slices, solid, correction, geometry, factor)
-        geometry, axis = align(known, evidence, found, options)
-        if axis not in ("as given", "assumed") and "tilt" not in correction.skip:
-            if not geometry.is_cone:
-                correction = settling.with_tilt(correction, slices, solid, geometry)
-            elif "roll" not in options:
-                geometry = with_roll(geometry, recorded, correction.counts, factor)
+        span = angles if isinstance(angles, Span) else None
+        geometry, correction, axis = calibrated(
+            known, span, found, options, slices, recorded, solid, correction
+        )
         if (given := values.get("beam_hardening")) is not None:
-            correction = settling.with_hardening(correction, given, slices, solid, geometry)
+            correction = with_hardening(correction, given, slices, solid, geometry)
         files = _files(Path(path), found, named)
         ending = closing.pop_all(), functools.partial(open_scan, path, **overrides)
         return Stack(slices, geometry, correction, files, found.format, axis, *ending)
