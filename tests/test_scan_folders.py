@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 from synthetic_scans import counts, line_integrals, scanner, write_nxtomo
 
 import astra_mars as am
@@ -84,7 +85,23 @@ def test_a_folder_that_leaves_a_doubt_is_refused(tmp_path):
     write(tmp_path, "dry_{i}.tif", FRAMES + 100)
     with pytest.raises(am.InputError, match="--key"):
         am.load_scan(tmp_path, angles="0:180")
+    write(tmp_path, "day2/very_dry5_{i}.tif", FRAMES[::-1] + 100)
     assert_holds(am.load_scan(tmp_path, angles="0:180", key="dry"), FRAMES)
+    for key in ("very", "dry5", "DAY2"):
+        assert_holds(am.load_scan(tmp_path, angles="0:180", key=key), FRAMES[::-1])
+    with pytest.raises(am.InputError, match="fits 2 of"):
+        am.load_scan(tmp_path, angles="0:180", key="ry_")
+
+
+@pytest.mark.parametrize("compression", ["png", "lzw", "zstd", "packbits"])
+def test_compressed_frames_beside_previews(tmp_path, compression):
+    for index, frame in enumerate(FRAMES):
+        if compression == "png":
+            Image.fromarray(frame).save(tmp_path / f"Projection{index}.png")
+        else:
+            tifffile.imwrite(tmp_path / f"a{index}.tif", frame, compression=compression)
+            Image.new("RGB", (200, 200), "red").save(tmp_path / f"b{index}.png")
+    assert_holds(am.load_scan(tmp_path, angles=DEGREES), FRAMES)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from .lazy import Lazy, damaged, reading
 from .matlab import open_mat
 from .mrc import open_mrc
 from .npy import open_npy, open_npz
+from .png import open_png
 from .table import read_table
 from .tiff import open_tiff
 
@@ -23,6 +24,7 @@ _SIGNATURES = {
     "npz": (b"PK\x03\x04", b"PK\x05\x06"),
     "MATLAB": (b"MATLAB",),
     "HDF5": (b"\x89HDF",),
+    "PNG": (b"\x89PNG",),
     "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
 }
 _SUFFIXES = {  # for files with no signature at their start
@@ -30,13 +32,14 @@ _SUFFIXES = {  # for files with no signature at their start
     "npz": (".npz",),
     "MATLAB": (".mat",),
     "HDF5": (".h5", ".hdf5", ".hdf", ".nx", ".nxs"),
+    "PNG": (".png",),
     "TIFF": (".tif", ".tiff"),
     "MRC": (".mrc", ".mrcs", ".st", ".ali", ".rec"),
 }
 
 
 def format_of(path: Path) -> str:
-    """One of folder, npy, npz, MATLAB, HDF5, TIFF, MRC and text: by content, or else by suffix."""
+    """A key of `_SUFFIXES`, "folder" or "text": by the content, or else by the suffix."""
     with reading(path):
         if path.is_dir():
             return "folder"
@@ -65,10 +68,14 @@ def open_arrays(path: Path, closing: contextlib.ExitStack) -> dict[str, Lazy]:
         if kind == "folder":
             files = [file for file in listing(path) if file.suffix.lower() in FRAME_SUFFIXES]
             if not files:
-                raise InputError(f"{path}: expected TIFF or .npy files in the folder, got none")
+                raise InputError(
+                    f"{path}: expected TIFF, PNG or .npy files in the folder, got none"
+                )
             return {"": open_frames(files)}
         if kind == "MRC":
             return {"": open_mrc(path)}
+        if kind == "PNG":
+            return {"": open_png(path)}
         if kind == "text":
             return {"": Lazy.of(str(path), read_table(path)[0])}
         return {"": open_npy(path) if kind == "npy" else open_tiff(path, closing)}

@@ -10,9 +10,10 @@ import numpy as np
 from ...errors import InputError
 from .lazy import Box, Lazy, extent, reading
 from .npy import open_npy
+from .png import open_png
 from .tiff import open_tiff
 
-FRAME_SUFFIXES = (".tif", ".tiff", ".npy")
+FRAME_SUFFIXES = (".tif", ".tiff", ".npy", ".png")
 
 
 def natural_key(path: Path | str) -> list[str | int]:
@@ -69,5 +70,11 @@ def _first_whole(files: Sequence[Path], closing: contextlib.ExitStack) -> Lazy:
 
 def _open(file: Path, closing: contextlib.ExitStack) -> Lazy:
     with reading(file):
-        image = open_npy(file) if file.suffix.lower() == ".npy" else open_tiff(file, closing)
+        match file.suffix.lower():
+            case ".npy":
+                image = open_npy(file)
+            case ".png":
+                image = open_png(file)
+            case _:
+                image = open_tiff(file, closing)
     return image.reshape(*image.shape[1:]) if image.ndim == 3 and image.shape[0] == 1 else image

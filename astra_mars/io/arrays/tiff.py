@@ -63,14 +63,7 @@ def _page(path: Path, page: Any) -> Lazy:
 
     def fetch(box: Box) -> np.ndarray:
         check_bytes(path, page.nbytes)
-        try:
-            return page.asarray(maxworkers=1)[box]
-        except (ValueError, ImportError) as error:
-            if "imagecodecs" not in str(error):
-                raise
-            raise InputError(
-                f"{path}: its compression needs another package: pip install imagecodecs"
-            ) from None
+        return page.asarray(maxworkers=1)[box]
 
     return Lazy(str(path), page.shape, page.dtype, fetch, packed=True)
 

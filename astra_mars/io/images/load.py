@@ -17,6 +17,7 @@ from ...errors import InputError, MarsWarning
 from ...runtime.files import PathLike
 from ..arrays import natural_key
 from ..arrays.lazy import reading
+from ..arrays.png import InColour
 from . import units
 from .formats import dicom_in
 from .formats.arrays_in import OPENERS
@@ -106,7 +107,7 @@ def _images(
                     seen.add(image.unit)
                     log.info("%s: taken to be in %s", path.name, units.UNITS[image.unit])
                 yield image
-        except NotAnImage as error:
+        except (NotAnImage, InColour) as error:
             if len(files) == 1:
                 raise
             log.info("skipped %s", error)

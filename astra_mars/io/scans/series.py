@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ... import checks
 from ...errors import InputError
 from . import names
 
@@ -27,6 +26,7 @@ class Series:
     def __post_init__(self) -> None:
         self.size = sum(file.stat().st_size for file in self.files)
         self.role = meaning(self.name.rpartition("/")[2], ROLES) or meaning(self.name, ROLES)
+        self.is_png = self.name.endswith(".png")
 
     def __str__(self) -> str:
         return f"{self.name} ({len(self.files)})"
@@ -68,12 +68,12 @@ def _parted(series: Series) -> list[Series]:
 def choose(path: Path, series: list[Series], key: str | None) -> list[Series]:
     """The scan: one series, or else all of the top folder's files, if most have no number."""
     if not series:
-        raise InputError(f"{path}: expected TIFF or .npy files in the folder, got none")
+        raise InputError(f"{path}: expected TIFF, PNG or .npy files in the folder, got none")
     if key is not None:
-        chosen = [some for some in series if some.name.casefold().startswith(str(key).casefold())]
-        key = chosen[0].name if len(chosen) == 1 else key
-        checks.choice("key", key, [some.name for some in series])
-        return [some for some in series if some.name == key]
+        return [_named(path, series, str(key))]
+    # Beside TIFF or .npy frames, PNG files are previews.
+    if any(not some.role and len(some.files) > 1 and not some.is_png for some in series):
+        series = [some for some in series if not some.is_png]
     series = sorted(series, key=lambda some: -some.size)
     plain = [some for some in series if not some.role or _misnamed(some, series)]
     top = [some for some in plain if "/" not in some.name]
@@ -90,6 +90,23 @@ def choose(path: Path, series: list[Series], key: str | None) -> list[Series]:
             f"and {rivals[0]}; choose one with --key, or name the other with --flat or --dark"
         )
     return [best]
+
+
+def _named(path: Path, series: list[Series], key: str) -> Series:
+    """The only series whose name is the key, or else starts with it, or else contains it."""
+    wanted = key.casefold().replace("\\", "/")
+    for fits in (str.__eq__, str.startswith, str.__contains__):
+        if chosen := [some for some in series if fits(some.name.casefold(), wanted)]:
+            break
+    else:  # a key copied from a file's name has its digits, where the series has #
+        chosen = [s for s in series if any(wanted in f.name.casefold() for f in s.files)]
+    chosen = [some for some in chosen if not some.role] or chosen
+    if len(chosen) != 1:
+        raise InputError(
+            f"key: expected a part of the name of one series in {path}, got {key!a}, which fits "
+            f"{len(chosen) or 'none'} of {', '.join(map(str, (chosen or series)[:12]))}"
+        )
+    return chosen[0]
 
 
 def _misnamed(some: Series, series: list[Series]) -> bool:

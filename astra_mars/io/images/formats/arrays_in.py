@@ -6,12 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...arrays import Lazy, format_of, main_array, open_arrays
 from ...arrays.mrc import pixel_size
 from ...lengths import in_millimetres
-from ..source import ImageFile, NotAnImage, check_shape
+from ..source import ImageFile, check_shape
 from .hdf5 import is_ours
 
 log = logging.getLogger(__name__)
@@ -69,22 +67,6 @@ def _mrc_header(path: Path) -> dict[str, Any]:
 _HEADERS = {"TIFF": _tiff_header, "HDF5": _hdf5_header, "MRC": _mrc_header}
 
 
-@contextlib.contextmanager
-def open_png(path: Path) -> Iterator[ImageFile]:
-    from PIL import Image
-
-    with Image.open(path, formats=["PNG"]) as picture:
-        check_shape(picture.size)
-        grey = picture.mode in ("1", "L", "I", "I;16")
-        values = np.asarray(picture if grey else picture.convert("RGB"))
-    if not grey:
-        if np.ptp(values, axis=2).any():
-            raise NotAnImage("expected a grey image, got one in colour; save it in grey")
-        values = values[..., 0]
-    yield ImageFile(1, lambda _: values)
-
-
 OPENERS = dict.fromkeys(
-    (".tif", ".tiff", ".npy", ".mat", ".h5", ".hdf5", ".mrc", ".rec"), open_array
+    (".tif", ".tiff", ".png", ".npy", ".mat", ".h5", ".hdf5", ".mrc", ".rec"), open_array
 )
-OPENERS[".png"] = open_png

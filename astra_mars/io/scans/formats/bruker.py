@@ -9,12 +9,12 @@ from .description import cone_recording, find_description, numbered
 
 
 def read(source: ScanFile) -> Recording | None:
-    file = find_description(source, (".log",), "Object to ScanFile (mm)")
+    file = find_description(source, (".log",), "Object to Source (mm)")
     if file is None:
         return None
     path, number = file.path, file.number
     views, rows, channels = file.shape("Number of Files", "Number of Rows", "Number of Columns")
-    near, far = number("Object to ScanFile (mm)"), number("Camera to ScanFile (mm)")
+    near, far = number("Object to Source (mm)"), number("Camera to Source (mm)")
     # The image's pixel allows for binning and for any optics, but older logs round it.
     binning = re.match(r"\d+", file.text("Camera binning"))
     camera = number("Camera Pixel Size (um)", 0) * int(binning[0] if binning else 1) / 1000

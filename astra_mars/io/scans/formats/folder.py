@@ -1,4 +1,4 @@
-"""A folder of numbered TIFF or `.npy` files, with whatever else an instrument left there."""
+"""A folder of numbered TIFF, PNG or `.npy` files, with whatever else an instrument left there."""
 
 import logging
 import re
@@ -33,7 +33,7 @@ def read(source: ScanFile) -> Recording | None:
     if not series and (whole := [f for f in visible if f.suffix.lower() in _WHOLE]):
         nearest = min(whole, key=lambda file: len(file.parts))
         raise InputError(
-            f"{path}: expected TIFF or .npy files in the folder, got none; if the scan is one "
+            f"{path}: expected TIFF, PNG or .npy files in the folder, got none; if the scan is one "
             f"file, such as {nearest}, name that"
         )
     scan = choose(path, series, source.key)
