@@ -66,7 +66,8 @@ def connect(client: Any) -> Iterator[Any]:
 
 def most_memory(client: Any) -> float:
     """Bytes on the largest worker; infinite while there is none, or if one has no limit."""
-    workers = client.scheduler_info()["workers"].values()
+    # Some releases of Dask list only five workers, unless they are asked for all.
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
     return max((worker.get("memory_limit") or math.inf for worker in workers), default=math.inf)
 
 
