@@ -25,8 +25,6 @@ _COUNTED = {
     "outliers": ("reading that no image explains", "readings that no image explains"),
 }
 CORRECTIONS = (*_COUNTED, "blur")
-# With these skipped, a file is read as it was when checkpoints of version 1 were keyed.
-AFTER_VERSION_1 = tuple(name for name in CORRECTIONS if name not in ("air", "faults"))
 
 
 def skipped(name: str, value: Any) -> tuple[str, ...]:

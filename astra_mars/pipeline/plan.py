@@ -169,7 +169,7 @@ def make_plan(
         sample: the slices that stand for the stack, by number.
         watched: whether a callback is given images.
     """
-    geometry, scans, binning = stack.geometry, list(sample.values()), getattr(stack, "binning", 1)
+    geometry, scans, binning = stack.geometry, list(sample.values()), stack.binning
     guard(scans[len(scans) // 2], options.get("lower"), resources.is_own)
     options = without_stale_3d(options, len(stack))
     settings = _with_defaults(options, scans)

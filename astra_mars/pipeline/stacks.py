@@ -1,7 +1,8 @@
 """Stacks of slices, and the few slices that stand for a whole one."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,33 +10,58 @@ from ..core.geometry import Geometry
 from ..core.scan import Scan
 from ..corrections.guards import NO_WEIGHT
 from ..errors import InputError
-from ..readings.air import outline, shows_object
+from ..readings.sample import SIZE, search
 
-_CANDIDATES = 16, 64, 256  # slices looked at; more while all are air
-_SAMPLE = 5
+_CANDIDATES = 15  # slices that a sample is chosen from: one at each sixteenth of the stack
 
 
 class Rows(Protocol):
-    """A stack that gives one slice's scan at a time."""
+    """A stack that gives one slice's scan at a time, or one detector row's of a cone beam.
 
-    @property
-    def geometry(self) -> Geometry: ...
+    Attributes:
+        binning: the factor by which the detector is binned.
+        skip: the corrections that were left out when it was opened.
+        files: every file that is read.
+        stated: what is said of the scan, before anything is found from its readings.
+    """
+
+    geometry: Geometry
+    binning: int
+    skip: tuple[str, ...]
+    files: tuple[Path, ...]
+    stated: Mapping[str, Any]
+
     def __len__(self) -> int: ...
     def __getitem__(self, index: int) -> Scan: ...
+    def stored(self, index: int) -> Sequence[Mapping[str, Any]]:
+        """The arrays of each detector row that this item is made from, before any correction."""
 
 
 class InMemory:
     """A whole `Scan` as `Rows`."""
 
+    binning = 1
+    skip: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()
+
     def __init__(self, scan: Scan) -> None:
         scan.check_whole()
         self._scan, self.geometry = scan, scan.geometry
+        self.stated: Mapping[str, Any] = {
+            "geometry": scan.geometry,
+            "electronic_sigma": scan.electronic_sigma,
+            "water": scan.water,
+        }
 
     def __len__(self) -> int:
         return self._scan.slices
 
     def __getitem__(self, index: int) -> Scan:
         return self._scan.slice(index)
+
+    def stored(self, index: int) -> Sequence[Mapping[str, Any]]:
+        fields = vars(self[index])
+        return [{name: value for name, value in fields.items() if isinstance(value, np.ndarray)}]
 
 
 def height(stack: Rows) -> int:
@@ -44,41 +70,20 @@ def height(stack: Rows) -> int:
 
 
 def sample(stack: Rows) -> dict[int, Scan]:
-    """A few slices that hold the object, by number. They are from the whole stack, so that its
-    parts come out alike. Checkpoints are keyed by them."""
+    """A few slices that hold the object, by number.
+
+    They are spread over the whole stack, so that its parts come out alike.
+    """
     if len(stack) == 1:
         return {0: stack[0]}
-    contrast, refusal, found = {}, None, False
-    for count in _CANDIDATES:
-        for index in _spread(range(len(stack)), count):
-            try:
-                scan = stack[index]
-            except InputError as error:
-                refusal = error
-                continue
-            if (usable := scan.usable()).any():
-                sinogram = scan.line_integrals()
-                contrast[index] = _contrast(sinogram, usable)
-                found = found or shows_object(outline(np.where(usable, sinogram, np.nan)))
-            elif scan.weights is not None and not scan.weights.any():
-                refusal = InputError(
-                    f"expected usable readings in the slices tried, but {NO_WEIGHT}"
-                )
-        if found or count >= len(stack):
-            break
-    if not contrast:
-        raise refusal or InputError("expected usable readings, got none in the slices tried")
-    most = max(contrast.values())
-    solid = sorted(index for index, value in contrast.items() if value >= 0.25 * most)
-    return {index: stack[index] for index in _spread(solid, _SAMPLE)}
 
+    def sinogram(index: int) -> np.ndarray:
+        scan = stack[index]
+        if scan.weights is not None and not scan.weights.any():
+            raise InputError(f"expected usable readings in the slices tried, but {NO_WEIGHT}")
+        return np.where(scan.usable(), scan.line_integrals(), np.nan)
 
-def _spread(indices: Sequence[int], most: int) -> list[int]:
-    count = min(len(indices), most)
-    return [indices[(2 * k + 1) * len(indices) // (2 * count)] for k in range(count)]
-
-
-def _contrast(sinogram: np.ndarray, usable: np.ndarray) -> float:
-    """The size of the mean view. Noise averages out of it, so air gives nearly nothing."""
-    profile = sinogram.sum(0) / np.maximum(usable.sum(0), 1)
-    return float(np.abs(profile).mean())
+    ranked, solid = search(len(stack), sinogram, least=_CANDIDATES)
+    holding, count = sorted(ranked[:solid]), min(solid, SIZE)
+    spread = (holding[(2 * k + 1) * solid // (2 * count)] for k in range(count))
+    return {index: stack[index] for index in spread}

@@ -67,11 +67,6 @@ def clear(folder: Path, keep: tuple[str, ...] = ()) -> None:
             path.unlink()
 
 
-def began_in_version_1(folder: Path) -> bool:
-    """Whether any job in this checkpoint folder did."""
-    return any(b'"format_version": 1,' in path.read_bytes() for path in folder.glob("*.jsonl"))
-
-
 class Checkpoint:
     """One job's slices, by their position in the output. One that is not done reads as NaN.
 

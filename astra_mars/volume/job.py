@@ -1,29 +1,27 @@
 """A volume in progress: which slices are done, which failed, and which blocks are left."""
 
-import contextlib
 import functools
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from ..core.corrections import AFTER_VERSION_1
+from ..core.corrections import CORRECTIONS
 from ..core.options import DECLARED, SET_UP, Given
 from ..core.result import Reconstruction, Validation
 from ..errors import Cancelled, InputError
 from ..io.images.labelled import SOFTWARE
-from ..io.scans import Stack
 from ..pipeline.blocks import Block, Work
 from ..pipeline.execute import Outcome
 from ..pipeline.inputs import Inputs
 from ..pipeline.stacks import sample
 from ..pipeline.summary import Summary
 from . import keys
-from .checkpoint import Checkpoint, began_in_version_1
+from .checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
 
 Shape = tuple[int, ...]
-_VERSION_1 = {"dimensions": 2, "skip": AFTER_VERSION_1}  # how it worked, having no such options
+_VERSION_1 = {"dimensions": 2, "skip": [n for n in CORRECTIONS if n not in ("air", "faults")]}
 
 
 class Job:
@@ -48,21 +46,6 @@ class Job:
         self.summary = Summary()
         self.validation: Validation | None = None
         self._keys: dict[Block, str] = {}
-
-    @classmethod
-    def resuming(
-        cls, source: Inputs, options: Given, folder: Path, shape: Shape, held: contextlib.ExitStack
-    ) -> "Job":
-        """The job, on the file as version 1 corrected it if that finds a checkpoint of its time."""
-        job, stack = cls(source, options, folder, shape), source.stack
-        if job.store.done or not isinstance(stack, Stack) or not began_in_version_1(folder):
-            return job
-        as_then = held.enter_context(stack.skipping(AFTER_VERSION_1))
-        earlier = cls(Inputs(as_then, source.chosen, source.init), options, folder, shape)
-        if not earlier.store.done:
-            return job
-        log.info("to match the finished slices, the file is corrected only as it was for them")
-        return earlier
 
     def earlier_choices(self) -> Given:
         """The options that the finished slices were made with, so that the rest look like them."""

@@ -104,8 +104,8 @@ def write_volume(
     with contextlib.ExitStack() as held:
         vet = fitting_here(options, slices, client)
         stack = open_stack(scan, reading, options, display["spacing"], vet, held)
-        options = also_skipping(options, getattr(stack, "skip", ()))
-        geometry, inputs = stack.geometry, list(getattr(stack, "files", ()))
+        options = also_skipping(options, stack.skip)
+        geometry, inputs = stack.geometry, list(stack.files)
         if isinstance(model := options.get("model"), str) and model.lower() not in PRETRAINED:
             inputs.append(model)
         source = Inputs(stack, chosen := choose(slices, height(stack)), init)
@@ -115,7 +115,7 @@ def write_volume(
         folder = held.enter_context(claim(output))
         client = None if client is None else held.enter_context(connect(client))
 
-        job = Job.resuming(source, options, folder, shape, held)
+        job = Job(source, options, folder, shape)
         store = job.store
         copy = 0 if output.suffix.lower() == ".npy" else 4 * len(store) * shape[-2] * shape[-1]
         check_output(output, size=store.missing_bytes + copy, folder=output.is_dir())

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import logging
 import os
 from collections.abc import Callable, Mapping
@@ -25,7 +24,7 @@ from .angles import Span, resolve_angles, wrapped
 from .binning import Binned, coarser
 from .calibrating import calibrated
 from .hardening import with_hardening
-from .options import gather, overlay
+from .options import ARRAYS, gather, overlay
 from .pairing import pair
 from .readers import read_recording
 from .recording import Recording, ScanFile
@@ -77,6 +76,8 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
         order = layout.find_order(data, views, values.get("layout"), usual, matlab)
         slices: Slices | Binned
         slices = recorded = Slices(data, order, values, closing, found.mirrored)
+        stated = {name: value for name, value in values.items() if name not in (*ARRAYS, "skip")}
+        stated |= {"angles": angles, "axes": found.axes}
         even = wrapped(angles.even(slices.shape[1])) if isinstance(angles, Span) else angles
         values["angles"] = even
         known = coarser(scanner.with_defaults(values, *slices.shape[::2]), factor)
@@ -98,7 +99,7 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
         if (given := values.get("beam_hardening")) is not None:
             correction = with_hardening(correction, given, slices, solid, geometry)
         files = _files(Path(path), found, named)
-        ending = closing.pop_all(), functools.partial(open_scan, path, **overrides)
+        ending = closing.pop_all(), stated, recorded
         return Stack(slices, geometry, correction, files, found.format, axis, *ending)
 
 

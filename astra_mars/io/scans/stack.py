@@ -4,9 +4,9 @@ import collections
 import contextlib
 import logging
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from ...core.corrections import in_words
 from ...core.geometry import Geometry
@@ -36,6 +36,7 @@ class Stack:
         files: every file that is read.
         binning: the factor by which the detector is binned.
         skip: the corrections that the options leave out, of the reconstruction's too.
+        stated: what the file and the options say, before anything is found from the readings.
     """
 
     def __init__(
@@ -47,7 +48,8 @@ class Stack:
         form: str,
         axis: str,
         closing: contextlib.ExitStack,
-        reopen: Callable[..., "Stack"],
+        stated: Mapping[str, Any],
+        recorded: Slices,
     ) -> None:
         self.geometry, self.files = geometry, tuple(files)
         self._slices, self._correction = slices, correction
@@ -55,7 +57,8 @@ class Stack:
         self._form, self._axis, self._closing = form, axis, closing
         self._part = "row" if geometry.is_cone else "slice"
         self._faults: dict[int, dict[str, int]] = {}
-        self._odd_frames, self.skip, self._reopen = 0, correction.skip, reopen
+        self._odd_frames, self.skip = 0, correction.skip
+        self.stated, self._recorded = stated, recorded
 
     def __len__(self) -> int:
         return self._slices.shape[0]
@@ -80,9 +83,10 @@ class Stack:
     def __iter__(self) -> Iterator[Scan]:
         return (self[index] for index in range(len(self)))
 
-    def skipping(self, names: Sequence[str]) -> "Stack":
-        """The same file opened anew, with these corrections left out too. The caller closes it."""
-        return self._reopen(skip=(*self.skip, *names))
+    def stored(self, index: int) -> Sequence[Mapping[str, Any]]:
+        """The arrays of each detector row in this item, neither corrected nor binned."""
+        rows = range(self._recorded.shape[0])[index * self.binning : (index + 1) * self.binning]
+        return [vars(self._recorded.read(row, ahead=True)) for row in rows]
 
     def corrections(self) -> dict[str, int]:
         """How much was put right in the slices that have been read, by the correction's name."""
