@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .core import cone
+from .core import cone, regions
 from .core.options import Given
 from .core.scan import Scan
 from .pipeline.reconstructor import reconstruct_part
@@ -24,11 +24,11 @@ def beside(
         fbp = reconstruct_part(resources, options, InMemory(scan), range(1), None, Watch()).image
         return scan, fbp, resources.project(image)
     fbp = reconstruct_part(resources, options, stack, range(index, index + 1), None, Watch()).image
-    row = round(float(cone.in_cells(g, 0, cone.heights(g)[index] * g.magnification)[0]))
+    row = round(float(cone.in_cells(g, 0, g.heights()[index] * g.magnification)[0]))
     row = min(max(row, 0), g.rows - 2)
-    crossed = cone.slices_crossed(g, range(row, row + 1))
+    crossed = regions.slices_crossed(g, range(row, row + 1))
     if len(crossed) > _LEVEL or index not in crossed:
         return stack[row], fbp, None
     rows = range(row, row + 2)
-    near = cone.cropped(g, rows, cone.slices_crossed(g, rows))
+    near = regions.cropped(g, rows, regions.slices_crossed(g, rows))
     return stack[row], fbp, Resources(near, options).project(np.stack([image] * near.slices))[0]

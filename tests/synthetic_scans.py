@@ -5,7 +5,7 @@ import numpy as np
 import tifffile
 
 from astra_mars import Geometry
-from astra_mars.core.cone import FLAT
+from astra_mars.core.geometry import FLAT
 
 # x, y and radius as shares of the field of view's radius; attenuation times that radius
 DISCS = [

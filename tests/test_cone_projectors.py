@@ -148,22 +148,6 @@ def test_astras_cones_project_as_astra_lays_them_out(change):
 
 
 @pytest.mark.parametrize(
-    ("change", "cause"),
-    [
-        (dict.fromkeys("sd", lambda p: p + np.arange(9)[:, None] * [0, 0, 1]), "helix"),
-        ({"s": lambda part: part * [1.1, 1, 1]}, "distance from the axis"),
-        ({"v": lambda part: part + vectors(cone(9))[:, :3] / 400}, "tilted or slanted"),
-        ({"d": lambda part: part + np.arange(9)[:, None] * [0, 0, 0.2]}, "moves from view"),
-        ({"v": lambda part: part + vectors(cone(9))[:, 6:9] / 20}, "sheared"),
-    ],
-)
-def test_other_orbits_are_refused_by_name(change, cause):
-    rays = astra.create_proj_geom("cone_vec", 36, 48, moved(vectors(cone(9)), change))
-    with pytest.raises(am.InputError, match=cause):
-        am.Geometry.from_astra(rays, astra.create_vol_geom(36, 40, 32))
-
-
-@pytest.mark.parametrize(
     ("changes", "cause"),
     [
         ({"rows": 1}, "2 or more detector rows"),

@@ -96,12 +96,12 @@ def test_a_script_for_a_card_runs_without_one(script):
     assert error(volume, truth) < 0.17
 
 
-def test_a_helix_and_mixed_objects_are_refused(script):
+def test_bad_poses_and_mixed_objects_are_refused(script):
     rays, grid, readings, _ = astra_cone()
-    helix = astra.geom_2vec(rays)
-    helix["Vectors"][:, [2, 5]] += np.arange(60)[:, None]
-    with pytest.raises(AstraError, match="helix"):
-        script("PWLS-EP", helix, grid, readings)
+    posed = astra.geom_2vec(rays)
+    posed["Vectors"][7, :3] = 1
+    with pytest.raises(AstraError, match="inside in view 7"):
+        script("PWLS-EP", posed, grid, readings)
     image = astra.data2d.create("-vol", astra.create_vol_geom(36, 40))
     with pytest.raises(AstraError, match="ReconstructionDataId: expected the id of a data3d"):
         script("PWLS-EP", rays, grid, readings, ids={"ReconstructionDataId": image})

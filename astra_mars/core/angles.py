@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .geometry import Geometry
+from .geometry import POSED, Geometry
 
 _TURN = 2 * np.pi
 
@@ -22,6 +22,23 @@ def by_angle(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(angles % _TURN, kind="stable")
     order = np.roll(order, -1 - np.argmax(gaps_between(angles[order] % _TURN)))
     return order, (angles[order] - angles[order[0]]) % _TURN
+
+
+def view_order(geometry: Geometry) -> np.ndarray:
+    """The views in an order in which neighbours are alike.
+
+    That is by angle, unless the scanner's own order is smoother, as it is on a helix.
+    """
+    order = by_angle(geometry.angles)[0]
+    if geometry.beam not in POSED:
+        return order
+    # What moves from view to view: the panel's middle and two of its edges.
+    panel = geometry.poses()[:, 3:] * np.repeat([1, geometry.channels / 2, geometry.rows / 2], 3)
+
+    def roughness(views: np.ndarray) -> float:
+        return float(np.linalg.norm(np.diff(panel[views], 2, axis=0), axis=1).sum())
+
+    return min(np.arange(geometry.views), order, key=roughness)
 
 
 def axis_channel(geometry: Geometry) -> float:

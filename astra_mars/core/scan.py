@@ -10,27 +10,28 @@ import numpy as np
 from .. import checks
 from ..errors import InputError
 from ..runtime.files import PathLike, atomic
-from .astra_dicts import flatten
-from .geometry import MILLIMETRES, Geometry
+from .geometry import MILLIMETRES, POSED, Geometry
 
-FORMAT_VERSION = 2  # the newest that `Scan.save` writes; only cone beams need it
+FORMAT_VERSION = 3  # the newest; `Scan.save` writes the oldest that can hold a scan
 WATER = 0.02  # attenuation of water per mm, unless the user states another
 COUNT_FLOOR = 0.1  # the paper's floor under a reading before its logarithm is taken
 
 _ARRAYS = ("sinogram", "counts", "incident", "weights")
 _STORED = (*_ARRAYS, "electronic_sigma", "water")
-_STORED_GEOMETRY = (
-    *("beam", "angles", "pitch", "size", "pixel", "offset", "source_to_axis"),
-    *("source_to_detector", "centre", "aspect", "vectors"),
-)
-_STORED_CONE = ("row_pitch", "row_offset", "roll", "elevation", "flipped")
+_GRID = ("beam", "pixel", "centre", "aspect", "vectors")
+_CIRCLE = ("angles", "pitch", "offset", "source_to_axis", "source_to_detector")
+_STORED_GEOMETRY = {  # by the format's version
+    1: (*_GRID, *_CIRCLE),
+    2: (*_GRID, *_CIRCLE, "row_pitch", "row_offset", "roll", "elevation", "flipped"),
+    3: (*_GRID, "elevation", "flipped"),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
     """Readings of one slice, (views, channels), or of a stack, (slices, views, channels).
 
-    A cone beam's are (rows, views, channels), and its `slices` are those detector rows.
+    A 3D geometry's are (rows, views, channels), and its `slices` are those detector rows.
     Give either `sinogram` or `counts`. A reading that is NaN, infinite or masked gets no weight.
 
     Attributes:
@@ -90,16 +91,11 @@ class Scan:
     ) -> "Scan":
         """From ASTRA's geometry dicts and line integrals, or `counts=` and `incident=`.
 
-        `parallel3d` gives a stack. Its image, and a cone beam's, is laid out as ASTRA's volume is.
+        A 3D geometry's image is laid out as ASTRA's volume is.
         """
-        slices, spacing = None, None
-        if isinstance(proj_geom, Mapping) and str(proj_geom.get("type")).startswith("parallel3d"):
-            proj_geom, vol_geom, slices, spacing = flatten(proj_geom, vol_geom)
-        geometry = Geometry.from_astra(proj_geom, vol_geom)
-        scan = cls(geometry.replace(spacing=spacing or geometry.spacing), sinogram, **readings)
-        if slices not in (None, scan.slices):
-            raise InputError(f"expected readings for {slices} detector rows, got {scan.slices}")
-        scan.check_whole()
+        scan = cls(Geometry.from_astra(proj_geom, vol_geom), sinogram, **readings)
+        if (rows := proj_geom.get("DetectorRowCount", scan.slices)) != scan.slices:
+            raise InputError(f"expected readings for {rows} detector rows, got {scan.slices}")
         return scan
 
     @property
@@ -127,7 +123,7 @@ class Scan:
 
     def check_whole(self) -> None:
         """Refuse one row of a cone beam, which does not say which row it is."""
-        if self.geometry.is_cone and self.slices != self.geometry.rows:
+        if self.slices < self.geometry.rows:
             raise InputError(
                 f"expected all {self.geometry.rows} detector rows of a cone beam, got one; its "
                 "slices are not independent, so choose them with `slices` in reconstruct_volume"
@@ -157,18 +153,16 @@ class Scan:
 
     def save(self, path: PathLike) -> None:
         """Write the scan format of `docs/formats.md`, whole or not at all."""
+        self.check_whole()
         geometry = self.geometry
+        version = {"cone": 2, **dict.fromkeys(POSED, 3)}.get(geometry.beam, 1)
         values = {name: getattr(self, name) for name in _STORED}
-        values |= {name: getattr(geometry, name) for name in _STORED_GEOMETRY}
-        values["spacing"] = geometry.spacing or None
+        values |= {name: getattr(geometry, name) for name in _STORED_GEOMETRY[version]}
+        values |= {"size": geometry.grid, "spacing": geometry.spacing or None}
         values["length_unit"] = None if geometry.length_unit == "mm" else geometry.length_unit
-        if geometry.is_cone:
-            self.check_whole()
-            values |= {name: getattr(geometry, name) for name in _STORED_CONE}
-            values["size"] = geometry.slices, *geometry.size
         arrays = {name: value for name, value in values.items() if value is not None}
         with atomic(path) as draft, open(draft, "wb") as file:
-            np.savez(file, format_version=2 if geometry.is_cone else 1, **arrays)
+            np.savez(file, format_version=version, **arrays)
 
 
 def usual_water(geometry: Geometry) -> float:
@@ -178,9 +172,11 @@ def usual_water(geometry: Geometry) -> float:
 
 def _readings(name: str, value: Any, geometry: Geometry) -> np.ndarray:
     readings = checks.array(name, value, finite=False)
-    whole = geometry.rows, *geometry.shape
-    if geometry.is_cone and readings.shape not in (whole, whole[1:], (1, *whole[1:])):
+    whole = geometry.readings_shape
+    if len(whole) == 3 and readings.shape not in (whole, whole[1:], (1, *whole[1:])):
         hint = "; transpose it" if sorted(readings.shape) == sorted(whole) else ""
+        if geometry.beam in POSED and readings.ndim == 3 and readings.shape[::2] == whole[::2]:
+            hint = f"; give one row of vectors for each of the {readings.shape[1]} views"
         raise InputError(
             f"{name}: expected shape (rows, views, channels) = {whole}, got {readings.shape}{hint}"
         )

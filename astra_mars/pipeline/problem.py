@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core import cone
+from ..core import regions
 from ..projectors.protocol import Stacked
 from ..runtime.device import Array, to_host
 from ..solvers import FastSolver, Problem
@@ -73,7 +73,7 @@ def pose(
     # What no ray crosses is only the penalty's guess, and drifts long after the rest has settled.
     output = window if count == 1 else (work.block.inner, *window[1:])
     shown = np.zeros(operator.size, bool)
-    shown[output] = np.broadcast_to(cone.crossed(resources.geometry), operator.size)[output]
+    shown[output] = np.broadcast_to(regions.crossed(resources.geometry), operator.size)[output]
     with resources.device.use():
         start, sinogram, weights, lower, upper = map(resources.device.put, (start, *data, *bounds))
         k = cost.certainty(operator, weights, defaults.WEIGHT * length**2)

@@ -8,7 +8,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from .. import checks
-from ..core import cone
 from ..core.geometry import Geometry
 from ..core.options import DEFAULTS, SET_UP, Given, Options, checked, spelled_out
 from ..core.result import Reconstruction, with_earlier
@@ -91,8 +90,8 @@ class Reconstructor:
     ) -> Run:
         """A run to step by hand. Pixels where `support` is zero are held at zero."""
         given = self._given([scan], options)
-        count, grid = height(stack := InMemory(scan)), cone.grid(self.geometry)
-        if count > 1 and not self.geometry.is_cone:
+        count, grid = height(stack := InMemory(scan)), self.geometry.grid
+        if scan.slices > self.geometry.rows:
             raise InputError(f"expected one slice, got a stack of {count}")
         if support is not None:
             support = checks.image("support", support, grid)
@@ -123,7 +122,7 @@ class Reconstructor:
 
     def project(self, image: Any) -> np.ndarray:
         """The line integrals of an image."""
-        return self._resources.project(checks.image("image", image, cone.grid(self.geometry)))
+        return self._resources.project(checks.image("image", image, self.geometry.grid))
 
     def linear_operator(self) -> Any:
         """The system matrix as SciPy's `LinearOperator`, on flattened arrays."""

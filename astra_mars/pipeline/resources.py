@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..core import cone
+from ..core import regions
 from ..core.geometry import Geometry
 from ..core.options import DEFAULTS, SET_UP, Given
 from ..errors import InputError, MarsWarning
@@ -163,17 +163,17 @@ class Resources:
         return wider
 
     def cropped(self, block: Block) -> "Resources":
-        """For a cone beam, the resources of a block's rows and slices. Others serve every block."""
-        if not self.geometry.is_cone:
+        """Those of a block's rows and slices. A 2D geometry's serve every block."""
+        part = regions.cropped(self.geometry, block.rows, block.solved)
+        if part is self.geometry:
             return self
-        part = cone.cropped(self.geometry, block.rows, block.solved)
         return Resources(part, self.options, self.workers, self.device)
 
     def plane(self) -> "Resources":
-        """For a cone beam, a resources that takes each row for a fan beam."""
-        if not self.geometry.is_cone:
+        """Those that take each row of the detector for a 2D scan."""
+        if (plane := self.geometry.plane()) is self.geometry:
             return self
-        return Resources(self.geometry.plane(), {"device": "cpu"}, self.workers)
+        return Resources(plane, {"device": "cpu"}, self.workers)
 
     def project(self, image: np.ndarray) -> np.ndarray:
         """The line integrals of an image. One projection is not worth building a matrix for."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core import cone
+from ..core import cone, regions
 from ..core.geometry import Geometry
 from ..errors import InputError
 from .blocks import Block
@@ -31,7 +31,7 @@ class Slabs:
 
     def blocks(self) -> list[Block]:
         """From the source's plane outwards, at places that depend on the scan alone."""
-        count, plane = self.geometry.slices, int(np.abs(cone.heights(self.geometry)).argmin())
+        count, plane = self.geometry.slices, int(np.abs(self.geometry.heights()).argmin())
         parts = [self._grown(lambda n: range(max(plane - n, 0), min(plane + n, count)), count)]
         while top := count - (start := parts[-1].stop):
             parts.append(self._grown(lambda n: range(start, start + n), top))
@@ -42,10 +42,10 @@ class Slabs:
     def block(self, kept: range) -> Block:
         g, halo = self.geometry, self.halo
         radius = min(cone.radius(g), cone.field_of_view(g))  # the corners are not worth more rows
-        rows = cone.rows_through(g, range(kept.start - halo, kept.stop + halo), radius)
+        rows, _ = regions.seeing(g, range(kept.start - halo, kept.stop + halo), radius)
         if not halo:
             return Block(rows, kept, kept)
-        crossed = cone.slices_crossed(g, rows)
+        crossed = regions.slices_crossed(g, rows)
         ends = min(crossed.start, kept.start - halo), max(crossed.stop, kept.stop + halo)
         return Block(rows, range(*ends), kept)
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import cone, orbit
 from ..core.geometry import Geometry
 from ..core.scan import Scan
 
@@ -49,33 +48,33 @@ def case(beam: str, fineness: int, side: int) -> Case:
 def line_integrals(geometry: Geometry) -> np.ndarray:
     """The mean of several rays through each cell."""
     shifts = (np.arange(3) - 1) / 3
-    rays = [(a, b) for a in shifts for b in (shifts if geometry.is_cone else [0])]
+    rays = [(a, b) for a in shifts for b in (shifts if geometry.rows > 1 else [0])]
     return np.asarray(sum(_chords(geometry, *ray) for ray in rays) / len(rays), np.float32)
 
 
 def _chords(geometry: Geometry, across: float, up: float) -> np.ndarray:
     g, balls = geometry, np.array(_BALLS)
     centres, radii, values = balls[:, :3], balls[:, 3], balls[:, 4]
-    if g.is_cone:
-        source, middle, u, v = np.split(orbit.vectors(g)[:, None], 4, axis=-1)
-        j, k = (np.arange(n) - (n - 1) / 2 for n in (g.rows, g.channels))
-        ray = middle - source + (k[:, None] + across) * u + (j[:, None, None, None] + up) * v
-        to = centres - source  # (views, balls, 3)
-        along = ray / np.linalg.norm(ray, axis=-1, keepdims=True) @ to.swapaxes(1, 2)
-        missed = np.sum(to**2, -1)[:, None] - along**2
-    else:
+    if g.beam == "fan-curved":
         normal, distance = g.ray_lines(np.arange(g.channels) + across)
         missed = (normal @ centres[:, :2].T - distance[..., None]) ** 2 + centres[:, 2] ** 2
-    return 2 * np.sqrt(np.maximum(radii**2 - missed, 0)) @ values
+    else:
+        first, middle, u, v = np.split(g.poses()[:, None], 4, axis=-1)
+        j, k = (np.arange(n) - (n - 1) / 2 for n in (g.rows, g.channels))
+        cells = middle + (k[:, None] + across) * u + (j[:, None, None, None] + up) * v
+        ray = cells - first if g.is_fan else first
+        ray = ray / np.linalg.norm(ray, axis=-1, keepdims=True)
+        missed = np.stack([np.sum(np.cross(c - cells, ray) ** 2, -1) for c in centres], -1)
+    return (2 * np.sqrt(np.maximum(radii**2 - missed, 0)) @ values).reshape(g.readings_shape)
 
 
 def voxels(geometry: Geometry) -> np.ndarray:
     """The mean of 4 points each way in a pixel or a voxel."""
     g, shifts = geometry, (np.arange(4) - 1.5) / 4 * geometry.pixel
     x, y = (np.add.outer(centres, shifts) for centres in g.pixel_centres())
-    z = np.add.outer(cone.heights(g), shifts) if g.is_cone else np.zeros((1, 1))
+    z = np.add.outer(g.heights(), shifts) if g.is_cone else np.zeros((1, 1))
     image = np.zeros((len(z), *g.size))
     for a, b, c, radius, value in _BALLS:
         squares = np.add.outer(np.add.outer((z - c) ** 2, (y - b) ** 2), (x - a) ** 2)
         image += value * (squares < radius**2).mean((1, 3, 5))
-    return image.reshape(cone.grid(g)).astype(np.float32)
+    return image.reshape(g.grid).astype(np.float32)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..core import cone
 from ..core.geometry import Geometry
 from ..core.scan import WATER, Scan
 from ..errors import InputError, MarsWarning
@@ -40,13 +39,13 @@ def simulate(
         geometry: or the name of a preset, which takes its grid from `image` and `pixel` (mm).
     """
     image = checks.array("image", image)
-    if image.ndim != 2 and not (isinstance(geometry, Geometry) and geometry.is_cone):
-        raise InputError(f"image: expected a 2D array, got shape {image.shape}")
     if not isinstance(geometry, Geometry):
+        if image.ndim != 2:
+            raise InputError(f"image: expected a 2D array, got shape {image.shape}")
         geometry = preset(checks.choice("geometry", geometry, SCANNERS), image.shape, pixel)
     if pixel is not None and not np.isclose(checks.number("pixel", pixel), geometry.pixel):
         raise InputError(f"pixel: expected the geometry's {geometry.pixel:g} or none, got {pixel}")
-    image = checks.image("image", image, cone.grid(geometry))
+    image = checks.image("image", image, geometry.grid)
     if image.min() < -WATER and -image.min() > image.max() / 30:
         raise InputError(
             f"image: expected attenuation, got values down to {image.min():g}, which look like HU; "

@@ -1,0 +1,179 @@
+"""Which rays meet which voxels, and the geometry of some of each. It holds for any orbit."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from . import poses
+from .cone import NEAREST, radius
+from .geometry import Geometry
+from .vectors import nearest_circular
+
+_SPARE = 2  # rows that a projector reads past a shadow, where it has to resample the panel
+_LEVEL = math.tan(math.radians(20))  # the slope of a beam that comes from beside the volume
+_PROBES = 9  # points each way across a slice at which the views that see farthest are found
+
+
+def seeing(geometry: Geometry, slices: range, within: float | None = None) -> tuple[range, range]:
+    """The rows and the views that see these slices, `within` a radius of the z axis.
+
+    If there are none, they are the two nearest rows of every view.
+    """
+    g = geometry
+    within = radius(g) if within is None else within
+    towards, across, depths = _cylinder(g.poses(), g.is_fan, within)
+    z = g.elevation + (np.array([slices.start, slices.stop]) - g.slices / 2) * g.spacing
+    corners = [
+        depth[:, None] * towards + side * across + [0, 0, height]
+        for depth in depths
+        for side in (-within, within)
+        for height in z
+    ]
+    matrices = g.matrices()
+    _, row, w = np.einsum("vij,cvj->icv", matrices[..., :3], corners) + matrices[..., 3].T[:, None]
+    ahead = (w > 0).all(0)
+    row = row / np.where(ahead, w, 1) + 0.5
+    spare = _SPARE if g.roll or g.vectors is not None else 0
+    low = np.where(ahead, row.min(0) - spare, 0)
+    high = np.where(ahead, row.max(0) + spare, g.rows)
+    sees = (high > 0) & (low < g.rows)
+    views = np.flatnonzero(sees if sees.any() else ~sees)
+    least = min(2, g.rows)
+    start = min(max(math.floor(low[views].min()), 0), g.rows - least)
+    stop = max(min(math.ceil(high[views].max()), g.rows), start + least)
+    return range(start, stop), range(views[0], views[-1] + 1)
+
+
+def slices_crossed(geometry: Geometry, rows: range, views: range | None = None) -> range:
+    """The slices that these rays cross, were the volume endless upwards and downwards.
+
+    Rays that are too steep to leave it at its sides cross just its own slices.
+    """
+    g = geometry
+    chosen = g.poses() if views is None else g.poses()[np.asarray(views)]
+    first, middle, u, v = poses.parts(chosen)
+    towards, _, depths = _cylinder(chosen, g.is_fan, radius(g))
+    ends = np.array([rows.start, rows.stop]) - g.rows / 2
+    corners = np.array([middle + a * g.channels / 2 * u + b * v for a in (-1, 1) for b in ends])
+    rays = corners - first if g.is_fan else first[None]
+    run = np.sum(rays * towards, axis=-1)
+    if not ((run < 0) if g.is_fan else run).all():
+        return range(g.slices)
+    start = np.sum(corners * towards, axis=-1)
+    z = corners[..., 2] + (depths[:, None] - start) * rays[..., 2] / run
+    places = np.round((z - g.elevation) / g.spacing + g.slices / 2, 6)
+    return range(math.floor(places.min()), math.ceil(places.max()))
+
+
+def crossed(geometry: Geometry, slices: range | None = None) -> np.ndarray:
+    """(slices, rows, columns): the voxels that are not under or over the beam in every view.
+
+    A 2D geometry gives all the pixels of its image.
+    """
+    g = geometry
+    if not g.is_cone:
+        return np.ones(g.size, bool)
+    under, over = poses.heights_seen(g.poses(), g.is_fan, (g.rows, g.channels))
+    z = g.heights(slices)[:, None, None]
+    return (-z < _highest(-under, g) + g.spacing / 2) & (z < _highest(over, g) + g.spacing / 2)
+
+
+def cropped(
+    geometry: Geometry,
+    rows: range | None = None,
+    slices: range | None = None,
+    views: Any = None,
+    channels: range | None = None,
+) -> Geometry:
+    """Some rows, slices, views and channels, each left where it is; None keeps them all.
+
+    `slices` may run past the volume, and `views` is any index. A 2D geometry is the same for
+    every row and slice.
+    """
+    g = geometry
+    changes: dict[str, Any] = {}
+    if views is not None and not np.array_equal(np.arange(g.views)[views], range(g.views)):
+        angles = g.angles[views]
+        # Part of many turns could be taken for degrees.
+        changes["angles"] = angles % (2 * np.pi) if np.ptp(angles) > 2 * np.pi else angles
+        changes["vectors"] = None if g.vectors is None else g.vectors[views]
+    if not g.is_cone:
+        rows = None
+    elif slices is not None:
+        shift = (slices[0] + slices[-1] - (g.slices - 1)) / 2
+        changes |= {"slices": len(slices), "elevation": g.elevation + shift * g.spacing}
+    if rows is not None or channels is not None:
+        window = rows or range(g.rows), channels or range(g.channels)
+        changes |= _panel(g, changes.get("vectors", g.vectors), *window)
+    return g.replace(**changes) if changes else g
+
+
+def coarser(geometry: Geometry, factor: int) -> Geometry:
+    """With cells and voxels that are `factor` times as large each way.
+
+    Cells that are left over at the panel's far ends are dropped. The grid keeps its middle, and
+    covers the old one.
+    """
+    g = geometry
+    rows = range(g.rows - g.rows % factor or 1)
+    channels = range(g.channels - g.channels % factor)
+    changes = _panel(g, g.vectors, rows, channels, factor)
+    changes |= {"size": -(-np.array(g.size) // factor), "slices": -(-g.slices // factor)}
+    return g.replace(**changes, pixel=g.pixel * factor, spacing=g.spacing * factor)
+
+
+def _panel(
+    geometry: Geometry, vectors: np.ndarray | None, rows: range, channels: range, factor: int = 1
+) -> dict[str, Any]:
+    """`Geometry`'s values for a window of the panel, whose cells are binned by `factor`."""
+    g = geometry
+    across = (channels[0] + channels[-1] - (g.channels - 1)) / 2
+    up = (rows[0] + rows[-1] - (g.rows - 1)) / 2
+    counts = {"rows": len(rows) // factor, "channels": len(channels) // factor}
+    if vectors is None:
+        cos, sin, tall = math.cos(g.roll), math.sin(g.roll), g.row_pitch / g.pitch or 1.0
+        return counts | {
+            "pitch": g.pitch * factor,
+            "row_pitch": g.row_pitch * factor,
+            "offset": (g.offset + cos * across - sin * up * tall) / factor,
+            "row_offset": (g.row_offset + cos * up + sin * across / tall) / factor,
+        }
+    if vectors.shape[1] == 6:
+        first, middle, u = np.split(vectors, 3, axis=1)
+        moved = np.hstack([first, middle + across * u, factor * u])
+        return counts | nearest_circular(moved, g.is_fan)
+    first, middle, u, v = poses.parts(vectors)
+    moved = np.hstack([first, middle + across * u + up * v, factor * u, factor * v])
+    return counts | {"vectors": moved}
+
+
+def _cylinder(
+    views: np.ndarray, fan: bool, within: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each view, level unit vectors towards the source and across; and (2, views), the least
+    and the most that an upright cylinder round z reaches towards the source."""
+    first = poses.parts(views)[0]
+    towards, across, _ = poses.frames(np.arctan2(first[:, 0], -first[:, 1]))
+    front = np.full(len(views), within)
+    if fan:
+        # A voxel casts no shadow from nearer than this, unless the source is over or under it.
+        away = np.hypot(first[:, 0], first[:, 1])
+        ray = poses.central_rays(views, fan)
+        level = np.abs(ray[:, 2]) < np.hypot(ray[:, 0], ray[:, 1]) * _LEVEL
+        front = np.where(level, np.minimum(front, (1 - NEAREST) * away), front)
+    return towards, across, np.array([np.full(len(views), -within), front])
+
+
+def _highest(planes: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """(rows, columns): the top of some planes `z = a x + b y + c`, anywhere near each pixel."""
+    g, (x, y) = geometry, geometry.pixel_centres()
+    a, b, c = planes.T
+    c = c + np.hypot(a, b) * g.pixel
+    across, down = (np.linspace(along[0], along[-1], _PROBES) for along in (x, y))
+    probes = across[:, None] * a + down[:, None, None] * b + c
+    top = np.full(g.size, -np.inf, np.float32)
+    for view in np.unique(probes.argmax(-1)):
+        plane = np.add.outer(b[view] * y + c[view], a[view] * x, dtype=np.float32)
+        np.maximum(top, plane, out=top)
+    return top
