@@ -24,6 +24,7 @@ from ..runtime.device import Array, CardError, Device, namespace, on_card
 from ..runtime.fusion import fused
 from ..runtime.launch import Table
 from .banded import Banded, sharpening, tent
+from .protocol import interleaved
 from .rays import Rays, owned
 from .split import Split, cells_a_pixel
 
@@ -73,7 +74,7 @@ class CudaOperator:
             return self._clear(self._split.join(parts))
 
     def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "CudaOperator"]]:
-        parts = [np.arange(i, self.shape[0], count) for i in range(min(count, self.shape[0]))]
+        parts = interleaved(self.shape[0], count)
         return [(p, CudaOperator(self._rays, self._device, self._views[p])) for p in parts]
 
     def _run(self, direct: Any, source: Array, shape: tuple[int, int]) -> Array:
@@ -162,10 +163,14 @@ def clear_of_source(geometry: Geometry) -> np.ndarray | None:
     source, _, step = np.split(geometry.view_vectors(), 3, axis=1)
     normal = step[:, ::-1] * [1, -1]
     a, b = (normal / np.sum(normal * source, axis=1, keepdims=True)).T  # depth is 1 - a x - b y
-    x, y = geometry.pixel_centres()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ends = (1 - NEAREST - b * y[:, None]) / a  # of each row, in each view
-    low = np.where(np.signbit(a), ends, -np.inf).max(axis=1, keepdims=True)
-    high = np.where(np.signbit(a), np.inf, ends).min(axis=1, keepdims=True)
-    clear = (low < x) & (x < high)
+    clear = in_front(-a, -b, 1 - NEAREST, *geometry.pixel_centres())
     return None if clear.all() else clear
+
+
+def in_front(a: np.ndarray, b: np.ndarray, c: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(y, x): where `a x + b y + c` is positive in every view."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = -(c + b * y[:, None]) / a  # of each row, in each view
+    low = np.where(np.signbit(a), -np.inf, ends).max(axis=1, keepdims=True)
+    high = np.where(np.signbit(a), ends, np.inf).min(axis=1, keepdims=True)
+    return (low < x) & (x < high)

@@ -7,6 +7,7 @@ import astra
 import numpy as np
 
 from ..runtime.threads import Workers
+from .protocol import interleaved
 from .rays import Rays
 
 _BLOCK_WORK = 1e8  # matrix entries; a block then takes under a second, so Ctrl-C is heard
@@ -49,5 +50,5 @@ class DirectOperator:
         return image * np.float32(self._rays.geometry.pixel)
 
     def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "DirectOperator"]]:
-        parts = [np.arange(i, self.shape[0], count) for i in range(min(count, self.shape[0]))]
+        parts = interleaved(self.shape[0], count)
         return [(p, DirectOperator(self._rays, self._workers, self._views[p])) for p in parts]

@@ -11,7 +11,6 @@ from typing import Any
 
 import astra
 import numpy as np
-import scipy.fft
 
 from ..core.geometry import Geometry
 from ..core.vectors import cross
@@ -20,9 +19,10 @@ from ..runtime.jit import kernel
 from ..runtime.threads import Workers
 from .banded import Banded, box
 from .cuda import clear_of_source
+from .filters import ramp_filter, smooth
 from .fourier import Radon
 from .rays import Rays, owned
-from .redundancy import ray_weights
+from .redundancy import Arcs
 
 _ROWS = 32  # of the image, for one task
 
@@ -52,7 +52,7 @@ class FBP:
         inside = np.minimum(self._channel + 0.5, geometry.channels - 0.5 - self._channel)
         overlap = 2 * np.maximum(inside[:, half : half + 1], 1)
         reach = np.stack([inside, inside[:, ::-1]], 1) / overlap.clip(max=half / 8)[:, None]
-        weights = ray_weights(self._angles, fan, reach) * np.cos(fan)
+        weights = Arcs(self._angles).weights(np.arange(geometry.views), fan, reach) * np.cos(fan)
         self._weights = weights.astype(np.float32)
 
     def _longer_side(self, vectors: np.ndarray) -> float:
@@ -144,13 +144,6 @@ class FBP:
         return np.vstack(self._workers.map(lambda band: _smear(filtered, views, x, band), bands))
 
 
-def smooth(sinogram: np.ndarray, cutoff: float) -> np.ndarray:
-    """The Hann window, along each view, with mirrored ends."""
-    fraction = np.arange(sinogram.shape[1], dtype=np.float32) / sinogram.shape[1] / cutoff
-    window = np.cos(np.pi / 2 * np.minimum(fraction, 1)) ** 2
-    return scipy.fft.idct(scipy.fft.dct(sinogram.astype(np.float32)) * window)
-
-
 def _resample(sinogram: np.ndarray, at: np.ndarray) -> np.ndarray:
     """Each view at fractional channels, by Catmull-Rom interpolation."""
     below = np.floor(at)
@@ -162,17 +155,6 @@ def _resample(sinogram: np.ndarray, at: np.ndarray) -> np.ndarray:
         index = np.clip(below + shift, 0, sinogram.shape[1] - 1).astype(np.intp)
         result += tap * np.take_along_axis(sinogram, index, 1)
     return result
-
-
-def ramp_filter(sinogram: np.ndarray) -> np.ndarray:
-    """Convolve with the band-limited ramp, sampled in space so that the mean comes out right."""
-    cells = sinogram.shape[1]
-    length = 2 * scipy.fft.next_fast_len(cells, real=True)
-    lag = np.minimum(np.arange(length), length - np.arange(length))
-    ramp = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2
-    ramp[0] = 1 / 4
-    spectrum = scipy.fft.rfft(sinogram, length) * scipy.fft.rfft(ramp).real.astype(np.float32)
-    return np.ascontiguousarray(scipy.fft.irfft(spectrum, length)[:, :cells])
 
 
 @kernel

@@ -31,6 +31,11 @@ class Operator(Protocol):
         """At most `count` evenly spread sets of views, each with its own operator."""
 
 
+def interleaved(views: int, count: int) -> list[np.ndarray]:
+    """The indices of at most `count` evenly spread sets of views."""
+    return [np.arange(first, views, count) for first in range(min(count, views))]
+
+
 def majorizer(operator: Operator, weights: Array) -> Array:
     """D_A = diag(A'W A 1), which is at least A'WA since no entry of A is negative."""
     ones = namespace(weights).ones(operator.size, dtype=weights.dtype)

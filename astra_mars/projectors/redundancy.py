@@ -1,30 +1,78 @@
 """FBP's weights for lines that a scan measures twice, once, or at uneven angles."""
 
+import math
+
 import numpy as np
 
 _TURN = 2 * np.pi
 _WIDE = np.radians(30)  # a gap between views that is a hole, unless they are all far apart
+_FADE = np.radians(20)  # over which a claim falls at the end of an arc
+_ROW_FADE = 0.6  # likewise at a panel's top, in halves of its height; a sharp fall leaves streaks
 
 
-def ray_weights(angles: np.ndarray, fan: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """The angle that each ray stands for, times its share of its line.
+class Arcs:
+    """Views on a circle, at the source's `angles`.
 
     A ray (t, fan) is measured again at (t + pi - 2 fan, -fan). Each of the two has a smooth claim
     that falls to zero at the ends of the scan and of the detector, and they share in proportion.
     This covers full turns, short scans and displaced detectors alike.
+    """
+
+    def __init__(self, angles: np.ndarray) -> None:
+        self._angles, (self._spans, self._ends) = angles, _spans(angles % _TURN)
+
+    def weights(self, views: np.ndarray, fan: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """(views, cells): the angle that each ray stands for, times its share of its line.
+
+        Args:
+            views: their indices.
+            fan: (views, cells) angle from the central ray; zero for a parallel beam.
+            reach: (views, 2, cells) each cell's distance inside the detector's nearer edge, and
+                its mirror image's, in widths of the taper.
+        """
+        own, twin, angles = _ramp(reach[:, 0]), _ramp(reach[:, 1]), self._angles[views, None]
+        if len(self._ends):
+            own = own * _claim(angles, self._ends)
+            twin = twin * _claim(angles + np.pi - 2 * fan, self._ends)
+        return self._spans[views, None] * own / np.maximum(own + twin, 1e-30)
+
+
+class Helix:
+    """Views that move along the axis as they turn, so that each sees only some of the volume.
+
+    A ray shares with those of the other half turns that cross it where it is nearest to the axis.
+    Their claims also fall to zero at the panel's top and bottom.
 
     Args:
-        angles: (views,) of the source.
-        fan: (views, cells) angle from the central ray; zero for a parallel beam.
-        reach: (views, 2, cells) each cell's distance inside the detector's nearer edge, and its
-            mirror image's, in widths of the taper.
+        angles: unwrapped, and all rising or all falling.
+        heights: of the panel's middle at the axis, in halves of the panel's height there.
     """
-    spans, ends = _spans(angles % _TURN)
-    own, twin = _ramp(reach[:, 0]), _ramp(reach[:, 1])
-    if len(ends):
-        own = own * _claim(angles[:, None], ends)
-        twin = twin * _claim(angles[:, None] + np.pi - 2 * fan, ends)
-    return spans[:, None] * own / np.maximum(own + twin, 1e-30)
+
+    def __init__(self, angles: np.ndarray, heights: np.ndarray) -> None:
+        self._angles, self._heights, self._spans = angles, heights, np.abs(np.gradient(angles))
+        order = np.argsort(angles)
+        self._path = angles[order], heights[order]
+        self._ends = self._path[0][[0, -1]] + self._spans[order[[0, -1]]] * [-0.5, 0.5]
+
+    def weights(
+        self, views: np.ndarray, fan: np.ndarray, reach: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """(rows, views, cells), as `Arcs.weights`. `rows` are places up the panel, -1 to 1."""
+        angles, heights = self._angles[views, None], self._heights[views, None]
+        rows, stretch = rows.astype(np.float32)[:, None, None], 1 / np.cos(fan) ** 2
+
+        def claim(half_turns: int) -> np.ndarray:
+            twins = angles + half_turns * np.pi - half_turns % 2 * 2 * fan
+            inside = np.minimum(twins - self._ends[0], self._ends[1] - twins) / _FADE
+            along = (_ramp(inside) * _ramp(reach[:, half_turns % 2])).astype(np.float32)
+            shifts = ((heights - np.interp(twins, *self._path)) * stretch).astype(np.float32)
+            return along * _ramp((1 - np.abs(rows + shifts)) / np.float32(_ROW_FADE))
+
+        near = self._angles[np.abs(self._heights - heights).min(axis=0) < 2]  # panels that overlap
+        first, last = (near.min() - angles.max()) / np.pi, (near.max() - angles.min()) / np.pi
+        own = claim(0)
+        others = (claim(k) for k in range(math.floor(first), math.ceil(last) + 1) if k)
+        return self._spans[views, None].astype(np.float32) * own / sum(others, own + 1e-30)
 
 
 def _spans(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +102,7 @@ def _claim(angles: np.ndarray, arcs: np.ndarray) -> np.ndarray:
     claim = np.zeros(angles.shape)
     for start, length in arcs:
         along = (angles - start) % _TURN
-        claim += _ramp(np.minimum(along, length - along) / min(np.radians(20), length / 2))
+        claim += _ramp(np.minimum(along, length - along) / min(_FADE, length / 2))
     return claim
 
 

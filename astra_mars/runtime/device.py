@@ -7,7 +7,7 @@ import re
 import threading
 import weakref
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import array_api_compat
@@ -59,6 +59,10 @@ def _current_gpu() -> int:
     return int(found[1]) if found else 0
 
 
+def _exists(gpu: int) -> bool:
+    return "invalid" not in astra.get_gpu_info(gpu).lower()
+
+
 @functools.cache
 def _pool(cupy: Any) -> Any:
     """Apart from the caller's, so that emptying it costs them nothing."""
@@ -71,11 +75,13 @@ class Device:
 
     Attributes:
         lack: why a card has no CuPy, if that was wanted.
+        anywhere: whether any GPU would do, as none was named and no arrays are kept on one.
     """
 
     gpu: int | None = None
     cupy: Any = None
     lack: str = field(default="", compare=False)
+    anywhere: bool = field(default=False, compare=False)
 
     @classmethod
     def find(cls, name: str, with_cupy: bool = True) -> "Device":
@@ -88,9 +94,10 @@ class Device:
                 "and see `astra-mars info` for what was found"
             )
         index = int(name.partition(":")[2] or _current_gpu())
-        if "invalid" in astra.get_gpu_info(index).lower():
+        if not _exists(index):
             raise InputError(f"device: there is no CUDA device {index}; the first is cuda:0")
-        return cls._with_cupy(index) if with_cupy else cls(index)
+        device = cls._with_cupy(index) if with_cupy else cls(index)
+        return replace(device, anywhere=device.cupy is None and ":" not in name)
 
     @classmethod
     def _with_cupy(cls, gpu: int) -> "Device":
@@ -148,6 +155,14 @@ class Device:
             if of_cupy or isinstance(error, AstraError):
                 raise CardError(f"{self.name} failed: {_brief(error)}") from error
             raise
+
+    def choose_for_3d(self) -> None:
+        """Send ASTRA's 3D calls here. They heed only the list of `astra.set_gpu_index`.
+
+        That list cannot be read, and so cannot be put back. It is left alone wherever it may be.
+        """
+        if not self.anywhere and _exists(1):
+            astra.set_gpu_index(self.gpu)
 
     def release(self) -> None:
         """Give back the card's memory that no array of ours is using."""

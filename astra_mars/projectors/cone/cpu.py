@@ -1,7 +1,8 @@
-"""The matched pair of cone-beam projectors for the CPU, where ASTRA has none."""
+"""The matched pair of 3D projectors for the CPU, where ASTRA has none. It takes any poses."""
 
 import copy
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,107 +10,165 @@ import numpy as np
 from ...core.geometry import Geometry
 from ...runtime import simd
 from ...runtime.threads import Workers
+from ..protocol import interleaved
 from . import kernel
-from .footprints import Sheets, boxes, slant
-from .roll import Resampler, upright
+from .footprints import Bricks, Sheets, slant
+from .scene import Grid, Poses, unit
+from .upright import is_upright, resampled, spread, upright
 
-_TILE = 32  # columns of voxels a side, for one task of the adjoint
-_VIEWS = 12  # for one task of the forward projection
+HELD = 2**26  # readings that a back projection holds at a time
+_TASK = 2**19  # readings that a thread prepares at a time
+_VIEWS = 12  # for one task of the forward projection, which reads the whole volume
+_STEEPEST = math.sin(math.radians(55))  # past this, a view's columns of voxels run along x or y
+_UP = np.array([0.0, 0.0, 1.0])
+
+Readings = Callable[[np.ndarray], np.ndarray]  # from some views' indices to their readings
 
 
 class ConeOperator:
-    """From (slices, rows, columns) to (rows, views, channels), in the geometry's unit of length."""
+    """From (slices, rows, columns) to (rows, views, channels), in the geometry's unit of length.
+
+    `poses` stand in for the geometry's own.
+    """
 
     name = "footprint"
 
-    def __init__(self, geometry: Geometry, workers: Workers, width: int | None = None) -> None:
-        self.size = geometry.slices, *geometry.size
-        self.shape = geometry.rows, *geometry.shape
-        self._workers, self._lanes = workers, simd.token(width := width or simd.native_width())
-        g = upright(geometry).in_pixels()
-        self._roll = Resampler(upright(geometry), geometry) if geometry.roll else None
-        self._gains = (slant(g) * np.float32(geometry.pixel)).T.copy()
-        self._turns = np.stack([np.sin(g.angles), np.cos(g.angles)], 1).astype(np.float32)
+    def __init__(
+        self,
+        geometry: Geometry,
+        workers: Workers,
+        width: int | None = None,
+        poses: Poses | None = None,
+    ) -> None:
+        self._grid, self._workers = Grid.of(geometry), workers
+        self._lanes = simd.token(width or simd.native_width())
+        self.size = geometry.grid
+        self._take((poses or Poses.of(geometry)).on(self._grid))
 
-        sheets = Sheets.of(g)
-        matrices = [boxes(g, sheets, sheet) for sheet in range(sheets.count)]
-        self._to_rows = kernel.bands(matrices, width)
-        self._to_slices = kernel.bands([matrix.T for matrix in matrices], width)
-        spans = [(m.col[0] // width, m.col[-1] // width + 1) if m.nnz else (0, 0) for m in matrices]
-        (near, far), axis = g.distances, g.channels / 2 - g.offset
-        self._scanner = kernel.Scanner._make(
-            [
-                *np.array(
-                    [near, far / g.pitch, axis, g.aspect, sheets.front, sheets.thickness], "f4"
-                ),
-                g.channels,
-                width * self._to_rows.vectors,
-                width * self._to_slices.vectors,
-                width * np.array(spans, np.int64),
-            ]
-        )
-        down, across = (range(0, n, _TILE) for n in g.size)
-        self._tiles = [np.s_[..., i : i + _TILE, j : j + _TILE] for i in down for j in across]
-        x, y = np.meshgrid(*(along.astype(np.float32) for along in g.pixel_centres()))
-        self._x, self._y = (np.concatenate([a[t].ravel() for t in self._tiles]) for a in (x, y))
-        self._bounds = np.cumsum([0, *(x[tile].size for tile in self._tiles)])
+    def _take(self, poses: Poses) -> None:
+        self._poses, self.shape, axes = poses, poses.shape, _column_axes(poses)
+        self._groups = [
+            _Group(
+                poses, np.flatnonzero(axes == axis), axis, self._grid, self._workers, self._lanes
+            )
+            for axis in np.unique(axes)
+        ]
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        columns = simd.aligned_zeros(len(self._x), self._scanner.height)
         readings = np.empty(self.shape, np.float32)
-
-        def pack(k: int) -> None:
-            tile = image[self._tiles[k]].reshape(self.size[0], -1)
-            columns[self._bounds[k] : self._bounds[k + 1], : self.size[0]] = tile.T
-
-        def project(part: slice) -> None:
-            flat, views = self._views(len(self._turns[part]))
-            places = self._x, self._y, self._bounds, self._turns[part]
-            self._run(True, columns, flat, places, self._to_rows)
-            views = (views * self._gains).transpose(2, 0, 1)
-            readings[:, part] = self._roll(views) if self._roll else views
-
-        self._workers.map(pack, range(len(self._tiles)))
-        self._workers.map(project, self._parts())
+        for group in self._groups:
+            group.project(image, readings)
         return readings
 
     def adjoint(self, sinogram: np.ndarray) -> np.ndarray:
-        flat, views = self._views(self.shape[1])
-        image = np.empty(self.size, np.float32)
-
-        def pack(part: slice) -> None:
-            given = self._roll.adjoint(sinogram[:, part]) if self._roll else sinogram[:, part]
-            views[part] = given.transpose(1, 2, 0)
-            views[part] *= self._gains
-
-        def smear(k: int) -> None:
-            begin, end = self._bounds[k : k + 2]
-            columns = simd.aligned_zeros(end - begin, self._scanner.height)
-            places = self._x[begin:end], self._y[begin:end], np.array([0, end - begin]), self._turns
-            self._run(False, columns, flat, places, self._to_slices)
-            tile = image[self._tiles[k]]
-            tile[...] = columns[:, : self.size[0]].T.reshape(tile.shape)
-
-        self._workers.map(pack, self._parts())
-        self._workers.map(smear, range(len(self._tiles)))
+        image = np.zeros(self.size, np.float32)
+        self.add_adjoint(image, lambda views: sinogram.take(views, axis=1))
         return image
 
+    def add_adjoint(self, image: np.ndarray, readings: Readings) -> None:
+        """Back project in place. The threads ask for the readings, a few views at a time."""
+        for group in self._groups:
+            group.smear(image, readings)
+
+    def part(self, views: slice | np.ndarray) -> "ConeOperator":
+        """The operator of some views."""
+        part = copy.copy(self)
+        part._take(self._poses.part(views))
+        return part
+
     def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "ConeOperator"]]:
-        rows, views, channels = self.shape
-        parts = [(np.arange(i, views, count), copy.copy(self)) for i in range(min(count, views))]
-        for chosen, part in parts:
-            part._turns, part.shape = self._turns[chosen], (rows, len(chosen), channels)
-        return parts
+        return [(views, self.part(views)) for views in interleaved(self.shape[1], count)]
 
-    def _parts(self) -> list[slice]:
-        return [slice(view, view + _VIEWS) for view in range(0, self.shape[1], _VIEWS)]
 
-    def _views(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Zeros as the kernel has them, and the (views, channels, rows) among them that count."""
-        channels, rows = self._gains.shape
-        shape = count, channels + kernel.SPARE, self._scanner.rows
-        flat = simd.aligned_zeros(int(np.prod(shape)) + 2 * kernel.EDGE)
+def _column_axes(poses: Poses) -> np.ndarray:
+    """For each view, an axis of the grid that no ray runs along: z wherever that serves."""
+    sines = np.abs(unit(poses.rays() @ poses.corners(), axis=1)).max(axis=2)
+    return np.where(sines[:, 2] < _STEEPEST, 2, sines.argmin(axis=1))
+
+
+class _Group:
+    """The views whose columns of voxels run along one axis, which in here is called z."""
+
+    def __init__(
+        self, poses: Poses, views: np.ndarray, axis: int, grid: Grid, workers: Workers, lanes: Any
+    ) -> None:
+        order = np.roll([0, 1, 2], 2 - axis)
+        self._views, self._workers, self._lanes = views, workers, lanes
+        self._axes, self._steps = 2 - order[::-1], grid.steps[order]
+        self._bricks = Bricks.of(tuple(grid.counts[order].tolist()))
+        self._real = poses._replace(vectors=poses.vectors[views][..., order])
+        self._upright, self._resampled = upright(self._real, _UP), not is_upright(self._real, _UP)
+        rows, _, channels = self._upright.shape
+        self._panel = channels, rows, len(lanes) * math.ceil(rows / len(lanes))
+
+    def project(self, image: np.ndarray, readings: np.ndarray) -> None:
+        image, origins = image.transpose(self._axes), self._bricks.origins()
+        width, depth, height = self._bricks.sides
+        bricks = simd.aligned_zeros(len(origins), depth, width, height)
+
+        def pack(k: int) -> bool:
+            voxels = image[self._bricks.window(origins[k])].transpose(1, 2, 0)
+            if filled := bool(voxels.any()):
+                bricks[k, *map(slice, voxels.shape)] = voxels
+            return filled
+
+        filled = np.flatnonzero(self._workers.map(pack, range(len(origins))))
+        origins = np.column_stack([origins[filled], filled * bricks[0].size])
+
+        def project(task: np.ndarray) -> None:
+            flat, views = self._zeros(len(task))
+            sheets = Sheets.of(self._upright.part(task), self._bricks)
+            self._run(True, bricks, origins, flat, sheets)
+            for part in batches(self._upright.part(task)):
+                poses = self._upright.part(task[part])
+                lines = (views[part] * slant(poses, self._steps)).transpose(2, 0, 1)
+                if self._resampled:
+                    lines = resampled(lines, poses, self._real.part(task[part]))
+                readings[:, self._views[task[part]]] = lines
+
+        count, threads = len(self._views), self._workers.threads
+        tasks = min(threads * math.ceil(count / threads / _VIEWS), count)
+        self._workers.map(project, np.array_split(np.arange(count), tasks))
+
+    def smear(self, image: np.ndarray, readings: Readings) -> None:
+        for batch in batches(self._upright, HELD):
+            self._smear(image.transpose(self._axes), readings, batch)
+
+    def _smear(self, image: np.ndarray, readings: Readings, batch: np.ndarray) -> None:
+        flat, views = self._zeros(len(batch))
+        width, depth, height = self._bricks.sides
+
+        def pack(part: np.ndarray) -> None:
+            given, poses = readings(self._views[batch[part]]), self._upright.part(batch[part])
+            if self._resampled:
+                given = spread(given, poses, self._real.part(batch[part]))
+            target = views[part[0] : part[-1] + 1]
+            target[...] = given.transpose(1, 2, 0)
+            target *= slant(poses, self._steps)
+
+        def smear(origin: np.ndarray) -> None:
+            brick = simd.aligned_zeros(depth, width, height)
+            self._run(False, brick, np.array([[*origin, 0]]), flat, sheets)
+            voxels = image[self._bricks.window(origin)]
+            voxels += brick.transpose(2, 0, 1)[*map(slice, voxels.shape)]
+
+        sheets = Sheets.of(self._upright.part(batch), self._bricks)
+        self._workers.map(pack, batches(self._upright.part(batch)))
+        self._workers.map(smear, self._bricks.origins())
+
+    def _zeros(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Views as the kernel has them, and the (views, channels, rows) among them that count."""
+        channels, rows, padded = self._panel
+        shape = count, channels + kernel.SPARE, padded
+        flat = simd.aligned_zeros(math.prod(shape) + 2 * kernel.EDGE)
         return flat, flat[kernel.EDGE : -kernel.EDGE].reshape(shape)[:, :channels, :rows]
 
-    def _run(self, forward: bool, columns: Any, views: Any, places: Any, bands: Any) -> None:
-        kernel.project(forward, columns.ravel(), views, *places, self._scanner, bands, self._lanes)
+    def _run(self, forward: bool, bricks: Any, origins: Any, views: Any, sheets: Sheets) -> None:
+        sides, panel = self._bricks.sides, self._panel
+        kernel.project(forward, bricks.ravel(), origins, sides, views, panel, sheets, self._lanes)
+
+
+def batches(poses: Poses, most: int = _TASK) -> list[np.ndarray]:
+    """The views' indices, in runs of about `most` readings or fewer, and at least one view."""
+    count = min(math.ceil(math.prod(poses.shape) / most), poses.shape[1])
+    return np.array_split(np.arange(poses.shape[1]), count) if count else []

@@ -1,10 +1,11 @@
-"""ASTRA's `cuda3d` projector and FDK_CUDA. This module has not run on a GPU.
+"""ASTRA's `cuda3d` projector, for any poses. This module has not run on a GPU.
 
 The kernels have the traits of the 2D ones, which `projectors/cuda.py` explains. ASTRA itself
-splits a volume on the host that is too large for the card.
+splits a volume on the host that is too large for the GPU.
 """
 
 import math
+import threading
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -12,35 +13,38 @@ from typing import Any
 import astra
 import numpy as np
 
-from ...core import cone, orbit
+from ...core.cone import NEAREST
 from ...core.geometry import Geometry
 from ...runtime.device import Array, Device, on_card
-from ..banded import Banded, box
-from ..cuda import clear_of_source, filters, gains, project, wake
-from ..rays import owned
+from ..banded import Banded
+from ..cuda import filters, gains, in_front, project, wake
+from ..protocol import interleaved
 from ..split import Split, cells_a_pixel
+from .scene import Grid, Poses
+
+_choosing = threading.Lock()  # ASTRA has one list of GPUs for all the 3D calls of a process
 
 
 class CudaConeOperator:
+    """`poses` stand in for the geometry's own."""
+
     name = "cuda"
 
-    def __init__(self, geometry: Geometry, device: Device) -> None:
-        g, self._geometry, self._device = geometry, geometry, device
-        self.size, self.shape = (g.slices, *g.size), (g.rows, *g.shape)
-        self._split = Split(g)
-        g = self._split.geometry
-        up, across = map(filters, (g.rows, g.channels), cells_a_pixel(g))
-        self._traced = up[1].shape[0], g.views, across[1].shape[0]
-        rays, grid = _dicts(g)
-        rays |= {"DetectorRowCount": self._traced[0], "DetectorColCount": self._traced[2]}
+    def __init__(self, geometry: Geometry, device: Device, poses: Poses | None = None) -> None:
+        self._geometry, self._device, self._split = geometry, device, Split(geometry)
+        self._poses = poses = poses or Poses.of(geometry)
+        self.size, self.shape, g = geometry.grid, poses.shape, self._split.geometry
+        up, across = map(filters, (poses.rows, poses.channels), cells_a_pixel(g))
+        self._traced = up[1].shape[0], poses.shape[1], across[1].shape[0]
+        traced = poses._replace(rows=self._traced[0], channels=self._traced[2])
         samples = min(max(math.ceil(1 / min(cells_a_pixel(g)) - 0.25), 1), 8)  # skip no voxel
-        config = {"type": "cuda3d", "ProjectionGeometry": rays, "VolumeGeometry": grid}
-        config["options"] = {"DetectorSuperSampling": samples, "GPUindex": device.gpu}
+        options = {"DetectorSuperSampling": samples, "GPUindex": device.gpu}
+        config = {"type": "cuda3d", **_dicts(traced, Grid.of(g)), "options": options}
         self._projector = astra.projector3d.create(config)
         weakref.finalize(self, astra.projector3d.delete, self._projector)
         # The back projector weighs by the depth alone, and the transpose by each ray's slant too.
-        self._slants = gains(g.pixel / cone.cosines(g)[:, None])
-        self._clear = gains(clear_of_source(geometry.plane()))
+        self._slants = gains(g.pixel * _secants(poses))
+        self._clear = gains(_clear_of_source(poses, Grid.of(geometry)))
         self._after = Banded(up[0], 0), Banded(g.pixel * across[0])
         self._before = Banded(up[1], 0), Banded(across[1])
 
@@ -53,54 +57,58 @@ class CudaConeOperator:
     def adjoint(self, sinogram: Array) -> Array:
         with self._device.use():
             readings = self._before[1](self._before[0](self._slants(sinogram)))
-            size = cone.grid(self._split.geometry)
-            parts = self._run(astra.projector3d.direct_BP, readings, size)
+            parts = self._run(astra.projector3d.direct_BP, readings, self._split.geometry.grid)
             return self._clear(self._split.join(parts))
 
+    def part(self, views: slice | np.ndarray) -> "CudaConeOperator":
+        """The operator of some views."""
+        return CudaConeOperator(self._geometry, self._device, self._poses.part(views))
+
     def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "CudaConeOperator"]]:
-        g = self._geometry
-        parts = [np.arange(i, g.views, count) for i in range(min(count, g.views))]
-        scanners = (g.replace(angles=g.angles[part] % (2 * np.pi)) for part in parts)
-        return [
-            (p, CudaConeOperator(s, self._device)) for p, s in zip(parts, scanners, strict=True)
-        ]
+        return [(views, self.part(views)) for views in interleaved(self.shape[1], count)]
 
     def _run(self, direct: Any, source: Array, shape: tuple[int, ...]) -> Array:
         if not on_card(source):
             wake(self._device)
-        return project(direct, self._projector, source, shape, self._device)
+        with _choosing:
+            self._device.choose_for_3d()
+            return project(direct, self._projector, source, shape, self._device)
 
 
-def offers_fdk(geometry: Geometry) -> bool:
-    """FDK_CUDA takes only cubes round the axis, and divides by zero where the source meets one."""
-    g = geometry
-    cubes = g.aspect == 1 and math.isclose(g.spacing, g.pixel, rel_tol=1e-6)
-    return cubes and not any(g.centre) and clear_of_source(g.plane()) is None
-
-
-def fdk(geometry: Geometry, readings: np.ndarray, device: Device) -> np.ndarray:
-    """FDK_CUDA, for a level panel that is centred on the axis, with readings as of a full turn."""
-    rays, grid = _dicts(geometry)
-    for axis, width in zip((0, 2), cells_a_pixel(geometry), strict=True):
-        readings = Banded(box(readings.shape[axis], width), axis)(readings)  # it reads one point
-    with (
-        device.use(),
-        owned(astra.data3d, astra.data3d.create("-sino", rays, readings)) as sinogram,
-        owned(astra.data3d, astra.data3d.create("-vol", grid, 0)) as volume,
-    ):
-        wake(device)
-        config = {"type": "FDK_CUDA", "ProjectionDataId": sinogram, "ReconstructionDataId": volume}
-        with owned(astra.algorithm, astra.algorithm.create(config)) as algorithm:
-            astra.algorithm.run(algorithm)
-        return astra.data3d.get(volume) / np.float32(geometry.pixel)
-
-
-def _dicts(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
+def _dicts(poses: Poses, grid: Grid) -> dict[str, Any]:
     """In pixels. ASTRA's y rises with the row; where ours falls, the scanner is mirrored."""
-    g, mirror = geometry.in_pixels(), np.array([1, 1 if geometry.flipped else -1, 1])
-    middle, (height, width) = mirror * [*g.centre, g.elevation], g.extent
-    half = np.array([width, height, g.slices * g.spacing]) / 2
-    window = np.stack([middle - half, middle + half], 1).ravel().tolist()
-    vectors = orbit.vectors(g) * np.tile(mirror, 4)
-    rays = astra.create_proj_geom("cone_vec", g.rows, g.channels, vectors)
-    return rays, astra.create_vol_geom(*g.size, g.slices, *window)
+    scale = np.sign(grid.steps) / grid.steps[0]
+    window = (grid.corners()[:3, [0, -1]] * scale[:, None]).ravel().tolist()
+    kind, (x, y, z) = "parallel3d_vec" if poses.parallel else "cone_vec", grid.counts.tolist()
+    vectors = (poses.vectors * scale).reshape(-1, 12)
+    return {
+        "ProjectionGeometry": astra.create_proj_geom(kind, poses.rows, poses.channels, vectors),
+        "VolumeGeometry": astra.create_vol_geom(y, x, z, *window),
+    }
+
+
+def _secants(poses: Poses) -> np.ndarray:
+    """Of the angle between each ray and the panel's normal. One view stands for all if it can."""
+    rays = poses.rays()
+    rays = rays / (poses.normals()[:, None] @ rays @ poses.middle())
+    squares = rays.swapaxes(1, 2) @ rays  # a ray's squared length, as a quadratic form of its cell
+    probes = np.einsum("ic,vij,jc->vc", poses.corners(), squares, poses.corners())
+    q = (squares[:1] if np.ptp(probes, axis=0).max() < 1e-3 else squares).astype("f4")[..., None]
+    x = np.arange(poses.channels, dtype=np.float32) + 0.5
+    y = np.arange(poses.rows, dtype=np.float32)[:, None, None] + 0.5
+    level = (q[:, 0, 0] * x + 2 * q[:, 0, 2]) * x + q[:, 2, 2]
+    return np.sqrt(level + (q[:, 1, 1] * y + 2 * (q[:, 0, 1] * x + q[:, 1, 2])) * y)
+
+
+def _clear_of_source(poses: Poses, grid: Grid) -> np.ndarray | None:
+    """The voxels that are well in front of the source in every view, or None if all are."""
+    if poses.parallel:
+        return None
+    normals, sources = poses.normals(), poses.vectors[:, 0]
+    away = np.linalg.norm(grid.corners()[:3].mean(axis=1) - sources, axis=1)
+    planes = np.column_stack([normals, -np.sum(normals * sources, axis=1) - NEAREST * away])
+    if (planes @ grid.corners()).min() > 0:
+        return None
+    x, y, z = (first + step * np.arange(count) for count, first, step in zip(*grid, strict=True))
+    a, b, c, d = planes.T
+    return np.stack([in_front(a, b, c * height + d, x, y) for height in z])

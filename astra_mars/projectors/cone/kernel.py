@@ -1,131 +1,104 @@
 """The footprints of `footprints.py`, compiled, with z in the vector's lanes and no gathers.
 
-Work goes by tiles of voxel columns, which stay in the cache for many views. A sheet's columns are
-summed into a *shadow*, (channels, slices), by whole vectors. Its boxes are then a banded matrix,
-the same for every channel and view, which is applied diagonal by diagonal with shifted loads.
+Work goes by bricks, which stay in the cache for many views. A sheet's columns are summed into a
+*shadow*, (channels, slices), by whole vectors. Its boxes are then a banded matrix, the same for
+every channel, which is applied diagonal by diagonal with shifted loads.
 
-Arrays are flat. A volume is (columns, height) and a view is (channels + SPARE, rows), with the last
-axis padded to whole vectors. What shifted loads read has `EDGE` more floats at each end.
+Arrays are flat. A brick is (y, x, z) and a view is (channels + SPARE, rows), with the last axis
+padded to whole vectors. What shifted loads read has `EDGE` more floats at each end.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from ...core.cone import NEAREST
 from ...runtime.jit import inlined, kernel
-from ...runtime.simd import aligned_zeros, fma, item, load, splat, store
+from ...runtime.simd import fma, if_above, item, load, splat, store
+from .footprints import STEP
 
 EDGE = 16
-SPARE = 6  # channels: footprints go by threes, and the banded matrix by fours
-
-
-class Bands(NamedTuple):
-    """A banded matrix for each sheet. For each vector of its result, these say where the
-    `diagonals` begin and end (`bounds`), and where in the source the first applies (`shifts`)."""
-
-    diagonals: np.ndarray
-    bounds: np.ndarray
-    shifts: np.ndarray
-    vectors: int
-
-
-def bands(matrices: Sequence[scipy.sparse.coo_array], width: int) -> Bands:
-    vectors = -(-matrices[0].shape[0] // width)
-    vector = np.concatenate([k * vectors + m.row // width for k, m in enumerate(matrices)])
-    lane = np.concatenate([m.row % width for m in matrices])
-    shift = np.concatenate([m.col for m in matrices]) - lane
-    first, last = (np.full(len(matrices) * vectors, end) for end in (2**30, -width))
-    np.minimum.at(first, vector, shift)
-    np.maximum.at(last, vector, shift)
-    bounds = np.append(0, np.cumsum((last + 1 - first).clip(0)))
-    diagonals = aligned_zeros(bounds[-1], width)
-    values = np.concatenate([m.data for m in matrices])
-    diagonals[bounds[vector] + shift - first[vector], lane] = values
-    return Bands(diagonals.ravel(), bounds, first, vectors)
-
-
-class Scanner(NamedTuple):
-    """The numbers of a geometry and its sheets. `spans` are the slices that each sheet needs."""
-
-    near: np.float32
-    focus: np.float32  # source to detector, in channels
-    axis: np.float32  # from the detector's first edge, in channels
-    aspect: np.float32
-    front: np.float32
-    thickness: np.float32
-    channels: int
-    rows: int  # padded
-    height: int  # slices, padded
-    spans: np.ndarray
+SPARE = 3  # channels, as the banded matrix takes them by fours
 
 
 @kernel
 def project(
     forward: bool,
-    volume: Any,
+    bricks: Any,
+    origins: Any,
+    sides: Any,
     views: Any,
-    x: Any,
-    y: Any,
-    tiles: Any,
-    turns: Any,
-    scanner: Any,
-    boxes: Any,
+    panel: Any,
+    sheets: Any,
     lanes: Any,
 ) -> None:
-    """Add A `volume` to `views`, or else A' `views` to `volume`.
+    """Add A `bricks` to `views`, or else A' `views` to `bricks`.
 
-    `x` and `y` place the columns, `tiles` bounds each tile's, and `turns` has each sine and cosine.
+    `origins` has each brick's first voxel and its place in `bricks`. `panel` is the number of
+    channels, of rows, and of rows with their padding.
     """
-    height, rows, most = scanner.height, scanner.rows, np.diff(tiles).max()
-    room = scanner.channels + SPARE
-    raw = np.zeros(room * height + 3 * EDGE, np.float32)
+    (width, depth, height), (channels, rows, stride) = sides, panel
+    count, last = width * depth, sheets.starts.shape[1] - 1
+    raw = np.zeros((2 * channels + 2 * SPARE) * height + 3 * EDGE, np.float32)
     shadow = raw[-np.intp(raw.ctypes.data) % 64 // 4 :]
-    chords = np.empty((room, most), np.float32)
-    shapes, places = np.empty((4, most), np.float32), np.empty((3, most), np.int32)
-    lists, following = np.empty((len(scanner.spans), 3), np.int32), np.empty(most, np.int32)
-    first, count, flat = places[0], places[1], chords.ravel()
+    chords, shapes = np.empty((channels + 3, count), np.float32), np.empty((5, count), np.float32)
+    first, voxels = np.empty(count, np.int32), np.empty(count, np.int32)
+    shares = np.empty((max(rows, height) + EDGE) * len(lanes), np.float32)
+    ramp = load(np.arange(len(lanes)).astype(np.float32), 0, lanes)
 
-    for tile in range(len(tiles) - 1):
-        begin, end = tiles[tile], tiles[tile + 1]
-        for view in range(len(turns)):
-            _place(x[begin:end], y[begin:end], turns[view], scanner, shapes, places)
-            nearest, farthest, widest = _sort(end - begin, places, lists, following)
-            _chords(end - begin, widest, shapes, chords)
-            for sheet in range(nearest, farthest + 1):
-                column, low, high = lists[sheet, 0], lists[sheet, 1], lists[sheet, 2]
-                bottom, top = scanner.spans[sheet, 0], scanner.spans[sheet, 1]
-                if column < 0 or bottom == top:
+    for brick in range(len(origins)):
+        x, y, z, place = origins[brick, 0], origins[brick, 1], origins[brick, 2], origins[brick, 3]
+        for view in range(len(sheets.cameras)):
+            camera, starts = sheets.cameras[view], sheets.starts[view]
+            thick, taps = sheets.thickness[view, z // height], -1
+            nx, ny = sheets.normals[view, 0], sheets.normals[view, 1]
+            for step in range(0, last, thick):
+                begin, end = starts[step], starts[min(step + thick, last)]
+                middle = sheets.fronts[view] + (step + thick / 2) * STEP
+                foot, scale = _rows(camera, x + nx * middle, y + ny * middle, z)
+                if begin == end or foot >= rows or foot + scale * height <= 0:
                     continue
-                at, n = EDGE + (view * room + low) * rows, high - low + 2
+                if taps < 0:  # only now is it known that the view sees the brick
+                    columns = sheets.columns[view]
+                    taps = _place(camera, x, y, columns, sides, channels, shapes, first, voxels)
+                    _chords(taps, shapes, chords)
+                low, high = _range(first, begin, end)
+                if low == channels or taps == 0:
+                    continue
+                at, n = EDGE + (view * (channels + SPARE) + low) * stride, high + taps - low
+                n = min(n, channels - low)
+                bottom, top = _vectors(-foot / scale, (rows - foot) / scale, height, lanes)
+                on_panel, in_shadow = (views, at, stride), (shadow, EDGE, height)
                 if not forward:
-                    _band(boxes, sheet, n, views, at, rows, shadow, EDGE, height, lanes)
-                while column >= 0:
-                    voxel = (begin + column) * height
-                    for tap in range(0, item(count, column), 3):
-                        cell = EDGE + (item(first, column) - low + tap) * height
-                        a = splat(item(flat, tap * most + column), lanes)
-                        b = splat(item(flat, (tap + 1) * most + column), lanes)
-                        c = splat(item(flat, (tap + 2) * most + column), lanes)
+                    boxes = foot, scale, 1.0, rows
+                    _band(False, boxes, bottom, top, n, on_panel, in_shadow, shares, ramp, lanes)
+                for tap in range(0, taps, 3):
+                    flat, start = chords[tap:].ravel(), EDGE + (tap - low) * height
+                    for column in range(begin, end):
+                        voxel = place + item(voxels, column)
+                        cell = start + item(first, column) * height
+                        a = splat(item(flat, column), lanes)
+                        b = splat(item(flat, count + column), lanes)
+                        c = splat(item(flat, 2 * count + column), lanes)
                         if forward:
-                            for z in range(bottom, top, len(lanes)):
-                                value = load(volume, voxel + z, lanes)
-                                _add(shadow, cell + z, a, value, lanes)
-                                _add(shadow, cell + height + z, b, value, lanes)
-                                _add(shadow, cell + 2 * height + z, c, value, lanes)
+                            for k in range(bottom, top, len(lanes)):
+                                value = load(bricks, voxel + k, lanes)
+                                _add(shadow, cell + k, a, value, lanes)
+                                _add(shadow, cell + height + k, b, value, lanes)
+                                _add(shadow, cell + 2 * height + k, c, value, lanes)
                         else:
-                            for z in range(bottom, top, len(lanes)):
-                                value = load(volume, voxel + z, lanes)
-                                value = fma(a, load(shadow, cell + z, lanes), value)
-                                value = fma(b, load(shadow, cell + height + z, lanes), value)
-                                value = fma(c, load(shadow, cell + 2 * height + z, lanes), value)
-                                store(volume, voxel + z, value)
-                    column = item(following, column)
+                            for k in range(bottom, top, len(lanes)):
+                                value = load(bricks, voxel + k, lanes)
+                                value = fma(a, load(shadow, cell + k, lanes), value)
+                                value = fma(b, load(shadow, cell + height + k, lanes), value)
+                                value = fma(c, load(shadow, cell + 2 * height + k, lanes), value)
+                                store(bricks, voxel + k, value)
                 if forward:
-                    _band(boxes, sheet, n, shadow, EDGE, height, views, at, rows, lanes)
-                for z in range(EDGE, EDGE + (n + 3) * height, len(lanes)):
-                    store(shadow, z, splat(np.float32(0), lanes))
+                    boxes = -foot / scale, 1 / scale, scale, height
+                    bottom, top = _vectors(foot, foot + scale * height, rows, lanes)
+                    _band(True, boxes, bottom, top, n, in_shadow, on_panel, shares, ramp, lanes)
+                    for k in range(EDGE, EDGE + n * height, len(lanes)):
+                        store(shadow, k, splat(np.float32(0), lanes))
 
 
 @inlined
@@ -134,57 +107,76 @@ def _add(array: Any, index: int, a: Any, b: Any, lanes: Any) -> None:
 
 
 @inlined
-def _place(x: Any, y: Any, turn: Any, scanner: Any, shapes: Any, places: Any) -> None:
-    """Each column's trapezoid; and its first channel, number of channels, and sheet."""
-    sin, cos = turn[0], turn[1]
+def _rows(camera: Any, x: float, y: float, z: int) -> tuple[float, float]:
+    """The row that the foot of a voxel shades, and the rows for each slice above it."""
+    zoom = 1 / max(camera[2, 0] * x + camera[2, 1] * y + camera[2, 3], NEAREST)
+    foot = camera[1, 0] * x + camera[1, 1] * y + camera[1, 2] * (z - 0.5) + camera[1, 3]
+    return foot * zoom, camera[1, 2] * zoom
+
+
+@inlined
+def _vectors(low: float, high: float, count: int, lanes: Any) -> tuple[int, int]:
+    """A range within `count` that covers these places, and begins at a whole vector."""
+    return int(max(low, 0.0)) // len(lanes) * len(lanes), int(np.ceil(min(high, count)))
+
+
+@inlined
+def _range(values: Any, begin: int, end: int) -> tuple[int, int]:
+    low = high = item(values, begin)
+    for k in range(begin, end):
+        low, high = min(low, item(values, k)), max(high, item(values, k))
+    return low, high
+
+
+@inlined
+def _place(
+    camera: Any,
+    x: int,
+    y: int,
+    columns: Any,
+    sides: Any,
+    channels: int,
+    shapes: Any,
+    first: Any,
+    voxels: Any,
+) -> int:
+    """Each column's trapezoid, first channel and place. It gives the most channels of any."""
     zero, half, one, tiny = np.float32(0), np.float32(0.5), np.float32(1), np.float32(1e-6)
-    channels, per_depth = np.float32(scanner.channels), one / scanner.thickness
-    for k in range(len(x)):
-        depth = scanner.near - x[k] * sin + y[k] * cos
-        inverse = one / max(depth, scanner.front)
-        zoom, tangent = scanner.focus * inverse, (x[k] * cos + y[k] * sin) * inverse
-        a = abs(cos + tangent * sin) * zoom
-        b = abs(sin - tangent * cos) * zoom * scanner.aspect
-        left = tangent * scanner.focus + scanner.axis - (a + b) * half
-        first = np.floor(min(max(left, zero), channels))
-        last = np.ceil(min(max(left + a + b, zero), channels))
-        shapes[0, k], shapes[1, k], shapes[2, k] = first - left, max(min(a, b), tiny), max(a, b)
-        shapes[3, k] = scanner.aspect * zoom * np.sqrt(one + tangent * tangent)
-        places[0, k] = np.int32(first)
-        places[1, k] = np.int32(last - first if depth >= scanner.front else zero)
-        places[2, k] = np.int32((depth - scanner.front) * per_depth)
+    ux, uy = np.float32(camera[0, 0]), np.float32(camera[0, 1])
+    wx, wy = np.float32(camera[2, 0]), np.float32(camera[2, 1])
+    u = np.float32(camera[0, 0] * x + camera[0, 1] * y + camera[0, 3])
+    w = np.float32(camera[2, 0] * x + camera[2, 1] * y + camera[2, 3])
+    edge, nearest, widest = np.float32(channels), np.float32(NEAREST), np.int32(0)
+    for k in range(len(first)):
+        voxels[k] = (columns[1, k] * np.uint32(sides[0]) + columns[0, k]) * np.uint32(sides[2])
+    for k in range(len(first)):
+        i, j = np.float32(columns[0, k]), np.float32(columns[1, k])
+        divisor = w + wx * i + wy * j
+        zoom = one / max(divisor, nearest)
+        middle = (u + ux * i + uy * j) * zoom
+        a, b = abs(ux - middle * wx) * zoom, abs(uy - middle * wy) * zoom
+        left = middle - (a + b) * half
+        low = np.floor(min(max(left, zero), edge))
+        high = np.ceil(min(max(left + a + b, zero), edge)) if divisor >= nearest else low
+        shapes[0, k], shapes[1, k] = low - left, high - left
+        shapes[2, k], shapes[3, k] = max(min(a, b), tiny), max(a, b)
+        shapes[4, k] = np.sqrt(a * a + b * b)
+        first[k], widest = np.int32(low), max(widest, np.int32(high - low))
+    return widest
 
 
 @inlined
-def _sort(columns: int, places: Any, lists: Any, following: Any) -> tuple[int, int, int]:
-    """Chain the columns of each sheet. `lists` gets its first column, and its range of channels."""
-    nearest, farthest, widest = len(lists), -1, 0
-    for k in range(columns):
-        nearest, farthest = min(nearest, places[2, k]), max(farthest, places[2, k])
-        widest = max(widest, places[1, k])
-    nearest = max(nearest, 0)
-    for sheet in range(nearest, farthest + 1):
-        lists[sheet, 0], lists[sheet, 1], lists[sheet, 2] = -1, 2**30, 0
-    for k in range(columns):
-        if places[1, k]:
-            own = np.uint32(places[2, k])
-            following[k], lists[own, 0] = lists[own, 0], k
-            lists[own, 1] = min(lists[own, 1], places[0, k])
-            lists[own, 2] = max(lists[own, 2], places[0, k] + places[1, k])
-    return nearest, farthest, widest
-
-
-@inlined
-def _chords(columns: int, widest: int, shapes: Any, chords: Any) -> None:
+def _chords(taps: int, shapes: Any, chords: Any) -> None:
     """Each trapezoid's area within each of its channels."""
-    for tap in range(0, widest, 3):
-        for k in range(columns):
-            s, short, long = shapes[0, k] + np.float32(tap), shapes[1, k], shapes[2, k]
-            bend, gain = np.float32(0.5) / short, shapes[3, k] / long
-            a = _passed(s, short, long, bend)
-            b = _passed(s + np.float32(1), short, long, bend)
-            c = _passed(s + np.float32(2), short, long, bend)
-            d = _passed(s + np.float32(3), short, long, bend)
+    for tap in range(0, taps, 3):
+        for k in range(shapes.shape[1]):
+            s, end = shapes[0, k] + np.float32(tap), shapes[1, k]
+            short, long = shapes[2, k], shapes[3, k]
+            bend, gain = np.float32(0.5) / short, shapes[4, k] / long
+            a = _passed(min(s, end), short, long, bend)
+            b = _passed(min(s + np.float32(1), end), short, long, bend)
+            c = _passed(min(s + np.float32(2), end), short, long, bend)
+            d = _passed(min(s + np.float32(3), end), short, long, bend)
             chords[tap, k], chords[tap + 1, k] = gain * (b - a), gain * (c - b)
             chords[tap + 2, k] = gain * (d - c)
 
@@ -198,34 +190,65 @@ def _passed(s: Any, short: Any, long: Any, bend: Any) -> Any:
 
 @inlined
 def _band(
+    adding: bool,
     boxes: Any,
-    sheet: int,
+    bottom: int,
+    top: int,
     channels: int,
-    source: Any,
-    start: int,
-    step: int,
-    target: Any,
-    to: int,
-    stride: int,
+    given: Any,
+    result: Any,
+    shares: Any,
+    ramp: Any,
     lanes: Any,
 ) -> None:
-    """Add a sheet's banded matrix times `source` to `target`, for four channels at a time."""
-    diagonals, bounds, shifts, vectors = boxes
-    for channel in range(0, channels, 4):
-        for vector in range(vectors):
-            entry = sheet * vectors + vector
-            at = start + channel * step + item(shifts, entry)
-            out = to + channel * stride + vector * len(lanes)
-            a, b = load(target, out, lanes), load(target, out + stride, lanes)
-            c, d = load(target, out + 2 * stride, lanes), load(target, out + 3 * stride, lanes)
-            for diagonal in range(item(bounds, entry), item(bounds, entry + 1)):
-                shares = load(diagonals, diagonal * len(lanes), lanes)
-                a = fma(shares, load(source, at, lanes), a)
-                b = fma(shares, load(source, at + step, lanes), b)
-                c = fma(shares, load(source, at + 2 * step, lanes), c)
-                d = fma(shares, load(source, at + 3 * step, lanes), d)
-                at += 1
+    """Apply a sheet's boxes to some channels, four at a time, for results `bottom` to `top`.
+
+    Result k is `gain` times the integral of the source's `count` values over a box, which begins at
+    `foot + k * scale`. `given` and `result` are an array, a start in it, and a channel's length.
+    """
+    (foot, scale, gain, count), (source, start, step), (target, to, stride) = boxes, given, result
+    zero, one = splat(np.float32(0), lanes), splat(np.float32(1), lanes)
+    drift = (len(lanes) - 1) * (scale - 1)
+    for vector in range(bottom, top, len(lanes)):
+        low = foot + vector * scale
+        begin = int(np.floor(max(low + min(drift, 0.0), 1.0 - len(lanes))))
+        diagonals = int(np.ceil(min(low + scale + max(drift, 0.0), count))) - begin
+        # Each lane's box, from the value that the first diagonal gives that lane.
+        lows = fma(ramp, _all(scale - 1, lanes), _all(low - begin, lanes))
+        highs = _least(lows + _all(scale, lanes), _all(count - begin, lanes) - ramp)
+        lows = _most(lows, _all(-begin, lanes) - ramp)
+        for k in range(diagonals):
+            share = _most(_least(highs, one) - _most(lows, zero), zero)
+            store(shares, k * len(lanes), share * _all(gain, lanes))
+            lows, highs = lows - one, highs - one
+        for channel in range(0, channels, 4):
+            at, out = start + channel * step + begin, to + channel * stride + vector
+            a = b = c = d = zero
+            if adding:
+                a, b = load(target, out, lanes), load(target, out + stride, lanes)
+                c, d = load(target, out + 2 * stride, lanes), load(target, out + 3 * stride, lanes)
+            for k in range(diagonals):
+                share = load(shares, k * len(lanes), lanes)
+                a = fma(share, load(source, at + k, lanes), a)
+                b = fma(share, load(source, at + k + step, lanes), b)
+                c = fma(share, load(source, at + k + 2 * step, lanes), c)
+                d = fma(share, load(source, at + k + 3 * step, lanes), d)
             store(target, out, a)
             store(target, out + stride, b)
             store(target, out + 2 * stride, c)
             store(target, out + 3 * stride, d)
+
+
+@inlined
+def _all(value: float, lanes: Any) -> Any:
+    return splat(np.float32(value), lanes)
+
+
+@inlined
+def _least(a: Any, b: Any) -> Any:
+    return if_above(a, b, b, a)
+
+
+@inlined
+def _most(a: Any, b: Any) -> Any:
+    return if_above(a, b, a, b)
