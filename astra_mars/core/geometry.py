@@ -87,6 +87,8 @@ class Geometry:
         elevation: height of the volume's middle above the source's plane.
         flipped: y rises with a slice's row, as in ASTRA's volumes, and does not fall as in images.
             By default it does for "cone_vec" and "parallel3d_vec" only.
+        right_handed: x, y and z are known to be so in the real world, so that a writer can avoid
+            a mirror image.
     """
 
     beam: str
@@ -110,6 +112,7 @@ class Geometry:
     elevation: float = 0.0
     flipped: bool | None = None
     length_unit: str = field(default="mm", compare=False)
+    right_handed: bool = field(default=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.is_cone and (size := checks.array("size", self.size, np.float64).ravel()).size == 3:
@@ -124,6 +127,7 @@ class Geometry:
             aspect=checks.number("aspect", self.aspect, positive=True),
             spacing=checks.number("spacing", self.spacing, 0),
             length_unit=checks.choice("length_unit", str(self.length_unit), UNITS),
+            right_handed=bool(checks.integer("right_handed", self.right_handed, 0, 1)),
         )
         checks.assign(self, **self._volume() if self.is_cone else FLAT)
         if not self.is_fan:

@@ -11,8 +11,16 @@ from .geometry import Geometry
 from .vectors import nearest_circular
 
 _SPARE = 2  # rows that a projector reads past a shadow, where it has to resample the panel
-_LEVEL = math.tan(math.radians(20))  # the slope of a beam that comes from beside the volume
+_LEVEL = math.tan(
+    math.radians(18)
+)  # the steepest slope of a beam that comes from beside the volume
 _PROBES = 9  # points each way across a slice at which the views that see farthest are found
+
+
+def is_steep(geometry: Geometry) -> bool:
+    """Whether every view looks at the slices from well above or below, as in laminography."""
+    g = geometry
+    return g.vectors is not None and not _level(g.poses(), g.is_fan).any()
 
 
 def seeing(geometry: Geometry, slices: range, within: float | None = None) -> tuple[range, range]:
@@ -109,42 +117,46 @@ def cropped(
     return g.replace(**changes) if changes else g
 
 
-def coarser(geometry: Geometry, factor: int) -> Geometry:
-    """With cells and voxels that are `factor` times as large each way.
+def coarser(geometry: Geometry, factor: int | tuple[int, int]) -> Geometry:
+    """With cells and voxels that are `factor` times as large, or (up, across) times.
 
     Cells that are left over at the panel's far ends are dropped. The grid keeps its middle, and
     covers the old one.
     """
-    g = geometry
-    rows = range(g.rows - g.rows % factor or 1)
-    channels = range(g.channels - g.channels % factor)
-    changes = _panel(g, g.vectors, rows, channels, factor)
-    changes |= {"size": -(-np.array(g.size) // factor), "slices": -(-g.slices // factor)}
-    return g.replace(**changes, pixel=g.pixel * factor, spacing=g.spacing * factor)
+    g, (up, across) = geometry, np.broadcast_to(factor, 2).tolist()
+    rows, channels = range(g.rows - g.rows % up or 1), range(g.channels - g.channels % across)
+    changes = _panel(g, g.vectors, rows, channels, up, across)
+    changes |= {"size": -(-np.array(g.size) // across), "slices": -(-g.slices // up)}
+    return g.replace(**changes, pixel=g.pixel * across, spacing=g.spacing * up)
 
 
 def _panel(
-    geometry: Geometry, vectors: np.ndarray | None, rows: range, channels: range, factor: int = 1
+    geometry: Geometry,
+    vectors: np.ndarray | None,
+    rows: range,
+    channels: range,
+    taller: int = 1,
+    wider: int = 1,
 ) -> dict[str, Any]:
-    """`Geometry`'s values for a window of the panel, whose cells are binned by `factor`."""
+    """`Geometry`'s values for a window of the panel, with its cells binned."""
     g = geometry
     across = (channels[0] + channels[-1] - (g.channels - 1)) / 2
     up = (rows[0] + rows[-1] - (g.rows - 1)) / 2
-    counts = {"rows": len(rows) // factor, "channels": len(channels) // factor}
+    counts = {"rows": len(rows) // taller, "channels": len(channels) // wider}
     if vectors is None:
         cos, sin, tall = math.cos(g.roll), math.sin(g.roll), g.row_pitch / g.pitch or 1.0
         return counts | {
-            "pitch": g.pitch * factor,
-            "row_pitch": g.row_pitch * factor,
-            "offset": (g.offset + cos * across - sin * up * tall) / factor,
-            "row_offset": (g.row_offset + cos * up + sin * across / tall) / factor,
+            "pitch": g.pitch * wider,
+            "row_pitch": g.row_pitch * taller,
+            "offset": (g.offset + cos * across - sin * up * tall) / wider,
+            "row_offset": (g.row_offset + cos * up + sin * across / tall) / taller,
         }
     if vectors.shape[1] == 6:
         first, middle, u = np.split(vectors, 3, axis=1)
-        moved = np.hstack([first, middle + across * u, factor * u])
+        moved = np.hstack([first, middle + across * u, wider * u])
         return counts | nearest_circular(moved, g.is_fan)
     first, middle, u, v = poses.parts(vectors)
-    moved = np.hstack([first, middle + across * u + up * v, factor * u, factor * v])
+    moved = np.hstack([first, middle + across * u + up * v, wider * u, taller * v])
     return counts | {"vectors": moved}
 
 
@@ -159,10 +171,13 @@ def _cylinder(
     if fan:
         # A voxel casts no shadow from nearer than this, unless the source is over or under it.
         away = np.hypot(first[:, 0], first[:, 1])
-        ray = poses.central_rays(views, fan)
-        level = np.abs(ray[:, 2]) < np.hypot(ray[:, 0], ray[:, 1]) * _LEVEL
-        front = np.where(level, np.minimum(front, (1 - NEAREST) * away), front)
+        front = np.where(_level(views, fan), np.minimum(front, (1 - NEAREST) * away), front)
     return towards, across, np.array([np.full(len(views), -within), front])
+
+
+def _level(views: np.ndarray, fan: bool) -> np.ndarray:
+    ray = poses.central_rays(views, fan)
+    return np.abs(ray[:, 2]) < _LEVEL * np.hypot(ray[:, 0], ray[:, 1])
 
 
 def _highest(planes: np.ndarray, geometry: Geometry) -> np.ndarray:

@@ -121,6 +121,17 @@ class Scan:
         }
         return self.replace(**parts, corrections={})
 
+    def of_views(self, geometry: Geometry, views: range) -> "Scan":
+        """Some of the views. `geometry` is theirs, as `regions.cropped` gives it."""
+        parts = {
+            name: values[..., views.start : views.stop : views.step, :]
+            for name in (*_ARRAYS, "stripes")
+            if (values := getattr(self, name)) is not None
+            and values.ndim > 1
+            and values.shape[-2] > 1
+        }
+        return self.replace(**parts, geometry=geometry)
+
     def check_whole(self) -> None:
         """Refuse one row of a cone beam, which does not say which row it is."""
         if self.slices < self.geometry.rows:
@@ -160,6 +171,7 @@ class Scan:
         values |= {name: getattr(geometry, name) for name in _STORED_GEOMETRY[version]}
         values |= {"size": geometry.grid, "spacing": geometry.spacing or None}
         values["length_unit"] = None if geometry.length_unit == "mm" else geometry.length_unit
+        values["right_handed"] = None if geometry.right_handed else False
         arrays = {name: value for name, value in values.items() if value is not None}
         with atomic(path) as draft, open(draft, "wb") as file:
             np.savez(file, format_version=version, **arrays)
