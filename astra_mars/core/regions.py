@@ -1,5 +1,6 @@
 """Which rays meet which voxels, and the geometry of some of each. It holds for any orbit."""
 
+import functools
 import math
 from typing import Any
 
@@ -29,17 +30,9 @@ def seeing(geometry: Geometry, slices: range, within: float | None = None) -> tu
     If there are none, they are the two nearest rows of every view.
     """
     g = geometry
-    within = radius(g) if within is None else within
-    towards, across, depths = _cylinder(g.poses(), g.is_fan, within)
+    slope, base = _uprights(g, radius(g) if within is None else within)
     z = g.elevation + (np.array([slices.start, slices.stop]) - g.slices / 2) * g.spacing
-    corners = [
-        depth[:, None] * towards + side * across + [0, 0, height]
-        for depth in depths
-        for side in (-within, within)
-        for height in z
-    ]
-    matrices = g.matrices()
-    _, row, w = np.einsum("vij,cvj->icv", matrices[..., :3], corners) + matrices[..., 3].T[:, None]
+    row, w = np.concatenate([base + height * slope for height in z], axis=1)
     ahead = (w > 0).all(0)
     row = row / np.where(ahead, w, 1) + 0.5
     spare = _SPARE if g.roll or g.vectors is not None else 0
@@ -59,7 +52,7 @@ def slices_crossed(geometry: Geometry, rows: range, views: range | None = None) 
     Rays that are too steep to leave it at its sides cross just its own slices.
     """
     g = geometry
-    chosen = g.poses() if views is None else g.poses()[np.asarray(views)]
+    chosen = g.poses() if views is None else g.poses()[views.start : views.stop : views.step]
     first, middle, u, v = poses.parts(chosen)
     towards, _, depths = _cylinder(chosen, g.is_fan, radius(g))
     ends = np.array([rows.start, rows.stop]) - g.rows / 2
@@ -158,6 +151,19 @@ def _panel(
     first, middle, u, v = poses.parts(vectors)
     moved = np.hstack([first, middle + across * u + up * v, wider * u, taller * v])
     return counts | {"vectors": moved}
+
+
+@functools.lru_cache(maxsize=2)  # the search for a scan's slabs asks thousands of times
+def _uprights(geometry: Geometry, within: float) -> tuple[np.ndarray, np.ndarray]:
+    """`w row` and `w` along the four upright edges of a box round a cylinder, in each view.
+
+    They are linear in z, so this is their slope, (2, 1, views), and value at 0, (2, 4, views).
+    """
+    towards, across, depths = _cylinder(geometry.poses(), geometry.is_fan, within)
+    feet = [d[:, None] * towards + side * across for d in depths for side in (-within, within)]
+    matrices = geometry.matrices()[:, 1:]
+    base = np.einsum("vij,cvj->icv", matrices[..., :3], feet) + matrices[..., 3].T[:, None]
+    return matrices[..., 2].T[:, None], base
 
 
 def _cylinder(

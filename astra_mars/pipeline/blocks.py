@@ -1,6 +1,7 @@
 """The units of work. Threads, clusters and checkpoints deal only in these."""
 
 import bisect
+import functools
 import itertools
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -113,7 +114,7 @@ class Slabs:
         return [self.block(kept) for kept in parts]
 
     def block(self, kept: range) -> Block:
-        g, halo = self.geometry, self.halo
+        g, halo = self._distinct, self.halo
         wanted = range(kept.start - halo, kept.stop + halo)
         if regions.is_steep(g):  # laminography: the volume is taken to hold the plate's thickness
             rows, views = regions.seeing(g, range(g.slices) if halo else kept)
@@ -124,6 +125,12 @@ class Slabs:
             crossed = regions.slices_crossed(g, rows, views) if halo else kept
             solved = range(min(crossed.start, wanted.start), max(crossed.stop, wanted.stop))
         return Block(rows, solved, kept, views if len(views) < g.views else range(0))
+
+    @functools.cached_property
+    def _distinct(self) -> Geometry:
+        """All views of a circle see the same slices, so one of them answers sooner."""
+        g = self.geometry
+        return regions.cropped(g, views=[0]) if g.vectors is None else g
 
     def bytes(self, block: Block) -> float:
         g, (voxel, reading) = self.geometry, _ITERATIVE if self.halo else _FILTERED
