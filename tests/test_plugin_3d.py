@@ -5,7 +5,7 @@ from astra.log import AstraError
 from cone_scans import BALLS, astra_cone, error, fill
 
 import astra_mars as am
-from astra_mars.pipeline import steps
+from astra_mars.plugin import steps
 
 no_card = pytest.mark.skipif(astra.use_cuda(), reason="needs a machine with no CUDA device")
 

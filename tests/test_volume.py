@@ -1,20 +1,24 @@
 import contextlib
+import dataclasses
 import os
 import shutil
 import tracemalloc
 from pathlib import Path
 
 import astra
+import h5py
 import numpy as np
 import pytest
 from scipy.sparse import csr_array
 from small_stacks import GEOMETRY, QUICK, SIDE, phantom, stack
 
 import astra_mars as am
-from astra_mars.io.scans import open_scan
+from astra_mars.io.scans import Stack, open_scan
 from astra_mars.pipeline import stacks
 from astra_mars.volume import BadSlices
 from astra_mars.volume.checkpoint import claim
+
+DATA = Path(__file__).parent / "data"
 
 
 @pytest.fixture(autouse=True)
@@ -110,6 +114,76 @@ def test_other_readings_and_another_model_under_the_same_name_are_not_mixed_in(s
     assert finish(scan.replace(counts=counts), "w.npy", method="fbp") == 2
 
 
+@pytest.mark.parametrize("change", [{"tail": 0.2}, {"edges": 1.0}, {"stride": 1}], ids=str)
+def test_every_part_of_a_model_is_in_the_key(scan, change):
+    model = am.load_model("mars-2d")
+    other = dataclasses.replace(model, recipe=dataclasses.replace(model.recipe, **change))
+    options = {"method": "mars", "iterations": 1}
+    interrupt(scan, "v.npy", 2, model=model, **options)
+    interrupt(scan, "v.npy", 1, model=other, **options)
+    model.save("copy.npz")
+    assert finish(scan, "v.npy", model="copy.npz", **options) == 2
+
+
+FAULTY = {"pitch": 4, "size": SIDE, "pixel": 4, "method": "mars", "iterations": None}
+
+
+def copy_checkpoint(name):
+    """`stack.h5` has a dead channel, zingers, rings, a blank flat and an axis off the middle."""
+    shutil.copy(DATA / "checkpoint_v2_file" / "stack.h5", ".")
+    shutil.copytree(DATA / name, ".", dirs_exist_ok=True)
+
+
+def add_counts(path, rows, counts):
+    with h5py.File(path, "r+") as file:
+        data = file["exchange/data"]
+        data[:, rows] = (data[:, rows] + counts).clip(0, 65535)
+
+
+def test_a_file_resumes_however_it_is_corrected_and_calibrated(monkeypatch):
+    copy_checkpoint("checkpoint_v3")
+    read = Stack.__getitem__
+
+    def corrected_otherwise(stack, index):
+        scan = read(stack, index)
+        stack.geometry = stack.geometry.replace(offset=1.0)
+        return scan.replace(counts=scan.counts + 1)
+
+    monkeypatch.setattr(Stack, "__getitem__", corrected_otherwise)
+    with open_scan("stack.h5", pitch=4, size=SIDE, pixel=4) as source:
+        source[0]
+        interrupt(source, "v.npy", 2, method="mars", iterations=None)
+    for other in ({"axis": 22}, {"rings": True}, {"angles": "0:181"}):
+        interrupt("stack.h5", "v.npy", 1, **FAULTY | other)
+    add_counts("stack.h5", slice(1, 2), 1)
+    assert finish("stack.h5", "v.npy", **FAULTY) == 1
+
+
+def test_a_checkpoint_of_the_last_release_resumes_from_a_file_with_faults(caplog):
+    copy_checkpoint("checkpoint_v2_file")
+    before = np.fromfile(next(Path("v.npy.checkpoint").glob("*.npy")), "<f4")[-2 * SIDE**2 :]
+    assert finish("stack.h5", "v.npy", **FAULTY) == 2
+    np.testing.assert_array_equal(np.load("v.npy")[:2].ravel(), before)
+    assert "slices are from astra-mars 0.1.0" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "other",
+    [{"strength": 1}, {"model": "mars2"}, {"slices": slice(1, 4)}, {"beam_hardening": 0.05}, None],
+    ids=str,
+)
+def test_it_is_not_taken_up_with_other_options_or_readings(other):
+    copy_checkpoint("checkpoint_v2_file")
+    if other is None:
+        add_counts("stack.h5", slice(1, 2), np.random.default_rng(0).normal(0, 150, (60, 1, 48)))
+    assert finish("stack.h5", "v.npy", **FAULTY | (other or {})) == 0
+
+
+def test_an_option_that_an_earlier_release_was_given_must_be_given_again():
+    shutil.copytree(DATA / "checkpoint_v1", ".", dirs_exist_ok=True)
+    assert finish("stack.npz", "v.npy", method="mars", iterations=None) == 0
+
+
 def test_another_operator_of_the_user_s_is_not_mixed_in(scan):
     matrix = am.Reconstructor(GEOMETRY, device="cpu").linear_operator() @ np.eye(SIDE**2)
     interrupt(scan, "v.npy", 2, operator=csr_array(matrix))
@@ -125,11 +199,11 @@ def test_a_later_release_goes_on_with_the_choices_that_were_made(scan, monkeypat
     monkeypatch.setattr("astra_mars.pipeline.estimates.intensity_scale", lambda images: 1.0)
     assert finish(scan, "v.npy", method="mars") == 2
     np.testing.assert_array_equal(np.load("v.npy"), np.load("whole.npy"))
-    assert f"slices are from astra-mars {am.__version__}" in caplog.text
+    assert f"from astra-mars {am.__version__} and this is astra-mars 99" in caplog.text
 
 
 def test_a_checkpoint_of_the_first_format_resumes():
-    shutil.copytree(Path(__file__).parent / "data" / "checkpoint_v1", ".", dirs_exist_ok=True)
+    shutil.copytree(DATA / "checkpoint_v1", ".", dirs_exist_ok=True)
     before = np.fromfile(next(Path("v.npy.checkpoint").glob("*.npy")), "<f4")[-2 * SIDE**2 :]
     assert finish("stack.npz", "v.npy", method="mars") == 2
     volume = np.load("v.npy")
@@ -138,10 +212,8 @@ def test_a_checkpoint_of_the_first_format_resumes():
 
 
 def test_it_does_so_again_and_again_though_its_file_is_now_corrected_otherwise():
-    shutil.copytree(Path(__file__).parent / "data" / "checkpoint_v1_file", ".", dirs_exist_ok=True)
+    shutil.copytree(DATA / "checkpoint_v1_file", ".", dirs_exist_ok=True)
     told = {"angles": "0:360", "pitch": 4, "size": SIDE, "pixel": 4, "method": "mars"}
-    with open_scan("stack.h5", angles="0:360") as now:
-        assert "odd flat or dark" in now.describe()["put right"]
     counts = []
     for stop in (3, None):
         with contextlib.suppress(am.Cancelled):
@@ -152,7 +224,7 @@ def test_it_does_so_again_and_again_though_its_file_is_now_corrected_otherwise()
 
 
 def test_a_checkpoint_of_the_second_format_resumes_after_its_slab():
-    shutil.copytree(Path(__file__).parent / "data" / "checkpoint_v2", ".", dirs_exist_ok=True)
+    shutil.copytree(DATA / "checkpoint_v2", ".", dirs_exist_ok=True)
     before = np.fromfile(next(Path("v.npy.checkpoint").glob("*.npy")), "<f4")[-8 * 16**2 :]
     assert finish("stack.npz", "v.npy", dimensions=3) == 8
     volume = np.load("v.npy")

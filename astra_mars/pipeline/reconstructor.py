@@ -22,7 +22,6 @@ from .plan import Iterative, make_cost, make_plan
 from .resources import Resources
 from .run import Run
 from .stacks import InMemory, Rows, height, sample
-from .steps import Steps
 from .validation import validate
 from .watch import Callback, Watch
 
@@ -105,14 +104,6 @@ class Reconstructor:
         plan.check([block], memory.capacity(), "this machine")
         return plan.start(self._resources, source.whole(block), Watch(), support).aloud()
 
-    def steps(self, scan: Scan, init: Any, support: Any) -> Steps:
-        """For the plugin: as `start`, for any number of slices, with 3D `init` and `support`."""
-        given, stack = self._given([scan], {}), InMemory(scan)
-        given = given if support is None else {"margin": 0} | given
-        plan = make_plan(self._resources, given, stack, sample(stack))
-        assert isinstance(plan, Iterative)
-        return Steps(plan, self._resources, stack, init, support)
-
     @spelled_out
     def calibrate(self, scans: Sequence[Scan], **options: Unpack[Options]) -> dict[str, Any]:
         """The noise, intensity scale and margin of some slices, as options for all the others."""
@@ -158,7 +149,7 @@ def reconstruct_part(
     """Some slices of a stack, in memory. One slice gives a 2D image."""
     source, scans = Inputs(stack, chosen, init), sample(stack)
     plan = make_plan(resources, options, stack, scans, watch.callback is not None)
-    result = gather(plan, resources, map(source.whole, plan.covering(chosen)), chosen, watch)
+    result = gather(plan, resources, source, watch)
     image, validation = result.image, validate(plan, resources, source, watch)
     return dataclasses.replace(
         result, image=image[0] if len(chosen) == 1 else image, validation=validation

@@ -13,9 +13,8 @@ from ..core.result import Reconstruction, Step
 from ..core.scan import Scan
 from ..errors import InputError, MarsError
 from ..pipeline.penalties import Learned, PaperLearned
-from ..pipeline.reconstructor import Reconstructor
-from ..pipeline.steps import Steps
 from . import objects, options
+from .steps import Stepper, Steps
 
 
 class _Interrupt:
@@ -50,7 +49,7 @@ class _Algorithm(astra.plugin.base):
     def astra_init(self, config: dict[str, Any]) -> None:
         try:
             self._given = options.parse(config, self.method)
-            self._server: Reconstructor | None = None
+            self._server: Stepper | None = None
             self._read()  # so that mistakes show at once
         except Exception as error:
             raise _for_astra(error) from None
@@ -69,11 +68,11 @@ class _Algorithm(astra.plugin.base):
         return None
 
     def _advance(
-        self, iterations: int, server: Reconstructor, scan: Scan, image: Any, support: Any
+        self, iterations: int, server: Stepper, scan: Scan, image: Any, support: Any
     ) -> None:
         raise NotImplementedError
 
-    def _read(self) -> tuple[Reconstructor, Scan, np.ndarray, np.ndarray | None]:
+    def _read(self) -> tuple[Stepper, Scan, np.ndarray, np.ndarray | None]:
         """The inputs as they are now; a user may change them between runs."""
         scan = objects.read_scan(self._given)
         image, mask = (
@@ -82,7 +81,7 @@ class _Algorithm(astra.plugin.base):
         )
         if self._server is None or self._server.geometry != scan.geometry:
             objects.check_projector(self._given, scan.geometry)
-            self._server = Reconstructor(scan.geometry, method=self.method, **self._settings(scan))
+            self._server = Stepper(scan.geometry, method=self.method, **self._settings(scan))
         return self._server, scan, image, None if mask is None else mask != 0
 
     def _settings(self, scan: Scan) -> dict[str, Any]:
@@ -118,7 +117,7 @@ class _Pwls(_Algorithm):
         return objects.projector_settings(self._given, scan.geometry, settings) | settings
 
     def _advance(
-        self, iterations: int, server: Reconstructor, scan: Scan, image: Any, support: Any
+        self, iterations: int, server: Stepper, scan: Scan, image: Any, support: Any
     ) -> None:
         if iterations < 1:
             return
@@ -133,7 +132,7 @@ class _Pwls(_Algorithm):
         try:
             self._run.advance(iterations)
         finally:  # after Ctrl-C, the iterations so far are kept
-            if result := self._run.result():
+            if result := self._run.so_far():
                 self._left = *now, _bytes(self._store(result, image, support))
 
 
@@ -176,7 +175,7 @@ class FbpFan(_Algorithm):
         return by_projector | self._options()
 
     def _advance(
-        self, iterations: int, server: Reconstructor, scan: Scan, image: Any, support: Any
+        self, iterations: int, server: Stepper, scan: Scan, image: Any, support: Any
     ) -> None:
         self._store(server(scan), image, support)
 

@@ -11,18 +11,20 @@ import math
 import os
 import shutil
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from ..core.options import Given
 from ..errors import InputError
 from ..io.images.formats import npy
 from ..io.images.labelled import SOFTWARE, to_json
 from ..pipeline.blocks import Block
+from ..pipeline.sink import shared_settings
 
-FORMAT_VERSION = 2  # 1 has no "block": each slice is its own
+FORMAT_VERSION = 3  # `older.py` takes up 1 and 2
 _LOCK = "astra-mars.lock"
 
 
@@ -39,6 +41,7 @@ def claim(output: Path) -> Iterator[Path]:
         raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
     with lock:
         _take(lock, output)
+        clear(folder, keep=(".npy", ".jsonl"))  # drafts of a run that was killed as it ended
         try:
             yield folder
         finally:
@@ -67,78 +70,98 @@ def clear(folder: Path, keep: tuple[str, ...] = ()) -> None:
             path.unlink()
 
 
+class Entry(NamedTuple):
+    """A finished slice, as its line in the journal describes it."""
+
+    position: int  # in the output
+    block: Block | None  # format 1 has none: each slice was its own
+    input: str  # the block's key
+    settings: Given
+    software: str = SOFTWARE
+    version: int = FORMAT_VERSION
+
+
 class Checkpoint:
     """One job's slices, by their position in the output. One that is not done reads as NaN.
 
     Attributes:
         done: the positions that are finished.
-        settings: those on which all finished slices agree, and whether any left a card.
-        software: the releases that made those of earlier runs.
+        settings: those that all finished slices share.
+        software: the releases that made them.
     """
 
     def __init__(self, folder: Path, key: str, shape: tuple[int, ...]) -> None:
         self.pixels, self._journal = folder / f"{key}.npy", folder / f"{key}.jsonl"
-        self._header, self._shape = npy.header(shape), shape
+        self._header, self.shape = npy.header(shape), shape
         self._bytes = 4 * math.prod(shape[-2:])
         self.done: set[int] = set()
-        self.settings: dict[str, Any] = {}
+        self.settings: Given = {}
         self.software: set[str] = set()
-        clear(folder, keep=(".npy", ".jsonl"))  # drafts of a run that was killed as it ended
 
     def __len__(self) -> int:
-        return math.prod(self._shape[:-2])
+        return math.prod(self.shape[:-2])
 
     def __getitem__(self, position: int) -> np.ndarray:
         if position not in self.done:
-            return np.full(self._shape[-2:], np.nan, np.float32)
-        return np.frombuffer(self._read(position), "<f4").reshape(self._shape[-2:])
+            return np.full(self.shape[-2:], np.nan, np.float32)
+        return self.pixels_of(position)
+
+    def pixels_of(self, position: int) -> np.ndarray:
+        return np.frombuffer(self._read(position), "<f4").reshape(self.shape[-2:])
 
     @property
     def missing_bytes(self) -> int:
         return (len(self) - len(self.done)) * self._bytes
 
-    def recover(self, chosen: range, key_of: Callable[[Block], str | None]) -> None:
-        """Take up each slice of an earlier run that is intact and was made from today's input."""
+    def entries(self, versions: Container[int]) -> Iterator[Entry]:
+        """Those of these formats whose pixels are intact."""
         if not (self._journal.exists() and self.pixels.exists()):
             return
-        with open(self._journal, "rb") as journal:
-            for line in journal:
-                try:
-                    entry = json.loads(line)
-                    position, key, settings = entry["slice"], entry["input"], entry["settings"]
-                    intact = (
-                        entry["format_version"] in (1, FORMAT_VERSION)
-                        and position in range(len(self))
-                        and entry["crc"] == zlib.crc32(self._read(position))
-                    )
-                    ends = entry.get("block") or [[chosen[position], chosen[position] + 1]] * 3
-                    block = Block(*(range(start, stop) for start, stop in ends))
-                except (ValueError, KeyError, TypeError, IndexError):
+        for text in self._journal.read_bytes().splitlines():
+            with contextlib.suppress(ValueError, KeyError, TypeError):  # a torn line
+                line = json.loads(text)
+                position, version = line["slice"], line["format_version"]
+                if version not in versions or position not in range(len(self)):
                     continue
-                if intact and key == key_of(block):
-                    self._count(position, settings)
-                    self.software.add(str(entry.get("software")))
+                if line["crc"] == zlib.crc32(self._read(position)):
+                    block = (
+                        Block(*(range(*ends) for ends in line["block"])) if version > 1 else None
+                    )
+                    parts = line["input"], dict(line["settings"]), str(line["software"])
+                    yield Entry(position, block, *parts, version)
 
-    def add(
-        self, position: int, block: Block, key: str, image: np.ndarray, settings: dict[str, Any]
-    ) -> None:
+    def recover(self, key_of: Callable[[Block], str]) -> None:
+        """Take up each slice of an earlier run that was made from today's input."""
+        for entry in self.entries([FORMAT_VERSION]):
+            if entry.block and entry.input == key_of(entry.block):
+                self._count(entry)
+
+    def add(self, entry: Entry, image: np.ndarray) -> None:
         pixels = image.astype("<f4").tobytes()
         self.pixels.touch()
         with open(self.pixels, "rb+") as file:
-            file.seek(len(self._header) + position * self._bytes)
+            file.seek(len(self._header) + entry.position * self._bytes)
             file.write(pixels)
-        entry = {"format_version": FORMAT_VERSION, "slice": position, "input": key}
-        entry["block"] = [[part.start, part.stop] for part in block]
-        line = to_json(
-            entry | {"crc": zlib.crc32(pixels), "software": SOFTWARE, "settings": settings}
-        )
+        line = {
+            "format_version": FORMAT_VERSION,
+            "slice": entry.position,
+            "input": entry.input,
+            "block": [[part.start, part.stop] for part in entry.block or ()],
+            "crc": zlib.crc32(pixels),
+            "software": entry.software,
+            "settings": entry.settings,
+        }
         with open(self._journal, "a") as journal:
-            journal.write(f"\n{line}")  # the line before may be torn
-        self._count(position, json.loads(line)["settings"])
+            journal.write(f"\n{to_json(line)}")  # the line before may be torn
+        self._count(entry._replace(settings=json.loads(to_json(entry.settings))))
+
+    def remove(self) -> None:
+        self._journal.unlink()
+        self.pixels.unlink()
 
     def cuts(self) -> tuple[np.ndarray, ...]:
         """The planes through every slice's middle row, and through its middle column."""
-        rows, columns = self._shape[-2:]
+        rows, columns = self.shape[-2:]
         images = (self[position] for position in range(len(self)))
         lines = [(image[rows // 2].copy(), image[:, columns // 2].copy()) for image in images]
         return tuple(np.stack(plane) for plane in zip(*lines, strict=True))
@@ -156,10 +179,7 @@ class Checkpoint:
             file.seek(len(self._header) + position * self._bytes)
             return file.read(self._bytes)
 
-    def _count(self, position: int, settings: dict[str, Any]) -> None:
-        agreed = self.settings if self.done else settings
-        self.settings = {name: v for name, v in agreed.items() if settings.get(name) == v}
-        for name in ("device", "solver_device"):
-            if "cpu" in (agreed.get(name), settings.get(name)):
-                self.settings[name] = "cpu"
-        self.done.add(position)
+    def _count(self, entry: Entry) -> None:
+        self.settings = shared_settings(self.settings, entry.settings)
+        self.software.add(entry.software)
+        self.done.add(entry.position)

@@ -20,9 +20,10 @@ from typing import Any, NamedTuple
 from ..core.options import Given
 from ..errors import InputError, MarsError, MarsWarning
 from ..pipeline.blocks import Work
-from ..pipeline.execute import Outcome, attempt
+from ..pipeline.execute import attempt
 from ..pipeline.plan import Plan
 from ..pipeline.resources import Resources
+from ..pipeline.sink import Outcome
 from ..pipeline.watch import Watch
 from ..version import __version__
 

@@ -5,68 +5,61 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from ..core.corrections import CORRECTIONS
+import numpy as np
+
 from ..core.options import DECLARED, SET_UP, Given
-from ..core.result import Reconstruction, Validation
+from ..core.result import Reconstruction
 from ..errors import Cancelled, InputError
 from ..io.images.labelled import SOFTWARE
 from ..pipeline.blocks import Block, Work
-from ..pipeline.execute import Outcome
 from ..pipeline.inputs import Inputs
-from ..pipeline.stacks import sample
-from ..pipeline.summary import Summary
-from . import keys
-from .checkpoint import Checkpoint
+from ..pipeline.sink import Outcomes, Sink
+from .checkpoint import Checkpoint, Entry
+from .keys import Keys
 
 log = logging.getLogger(__name__)
 
-Shape = tuple[int, ...]
-_VERSION_1 = {"dimensions": 2, "skip": [n for n in CORRECTIONS if n not in ("air", "faults")]}
 
-
-class Job:
-    """It takes up the slices of an earlier run at once.
+class Job(Sink):
+    """Stores slices in a checkpoint. It begins with those that an earlier run finished.
 
     Attributes:
-        sample: the slices that stand for the stack.
         failures: the error of each bad slice, by its number in the stack.
         middle: the run that made the middle slice, unless an earlier job did.
-        summary: what this job put right.
-        validation: what `validate` found.
     """
 
-    def __init__(self, source: Inputs, options: Given, folder: Path, shape: Shape) -> None:
-        self.source, self.chosen, self._folder = source, source.chosen, folder
-        self.sample = sample(source.stack)
-        key = keys.job_key(source.stack.geometry, self.chosen, options, self.sample.values())
-        self.store = Checkpoint(folder, key, shape)
-        self.store.recover(self.chosen, functools.cache(self._key))
+    def __init__(
+        self,
+        source: Inputs,
+        options: Given,
+        folder: Path,
+        shape: tuple[int, ...],
+        callback: Callable[[int, int], object] | None,
+    ) -> None:
+        super().__init__(source)
+        self.folder, self._callback, keys = folder, callback, Keys(source)
+        self.key_of = functools.cache(keys.block)
+        self.store = Checkpoint(folder, keys.job(options), shape)
+        self.store.recover(self.key_of)
         self.failures: dict[int, Exception] = {}
         self.middle: Reconstruction | None = None
-        self.summary = Summary()
-        self.validation: Validation | None = None
-        self._keys: dict[Block, str] = {}
 
     def earlier_choices(self) -> Given:
         """The options that the finished slices were made with, so that the rest look like them."""
         store = self.store
-        if not store.done:
-            if any(self._folder.glob("*.jsonl")):
-                log.info("%s is from other input or settings; starting anew", self._folder)
-            return {}
-        log.info("resuming: %d of %d slices are done", len(store.done), len(store))
+        if store.done:
+            log.info("resuming: %d of %d slices are done", len(store.done), len(store))
+        elif any(self.folder.glob("*.jsonl")):
+            log.info("%s is from other readings or options; starting anew", self.folder)
         if others := store.software - {SOFTWARE}:
             log.warning(
-                "the finished slices are from %s, and may look a little different from the rest; "
-                "delete %s to make them anew",
+                "the finished slices are from %s and this is %s, so they may look a little "
+                "different from the rest; delete %s to reconstruct them again",
                 " and ".join(sorted(others)),
-                self._folder,
+                SOFTWARE,
+                self.folder,
             )
-        names = DECLARED.keys() - {*SET_UP, "iterations", "validate"}
-        if store.settings.get("operator") in ("matrix", "astra"):
-            names.add("kernel")  # which keeps to ASTRA's projector, on any machine
-        recorded = {n: v for n, v in store.settings.items() if n in names and v is not None}
-        return recorded if "dimensions" in recorded else _VERSION_1 | recorded
+        return choices(store.settings)
 
     @property
     def left(self) -> set[int]:
@@ -78,45 +71,47 @@ class Job:
         for block in blocks:
             work, errors = self.source.read(block, weighted=True)
             for number, error in errors.items():
-                self._fail(number, error)
-            if self._wanted(block):
-                self._keys[block] = keys.block_key(work)
+                self._give_up(number, error)
+            if self.wanted(block):
+                self.key_of(block)  # now, while its rows are at hand
                 yield work
 
-    def fill(self, outcomes: Iterable[Outcome], callback: Callable[[int, int], object]) -> None:
-        """Store each slice as it comes."""
-
-        def report() -> None:
-            if callback(len(self.store.done) + len(self.failures), len(self.store)) is True:
-                raise Cancelled("stopped by the callback")
-
-        report()
-        for block, result in outcomes:
-            if isinstance(result, InputError) and not self.store.done:
-                raise result  # its readings were usable, so the options are at fault
-            key, geometry = self._keys.pop(block), self.source.stack.geometry
-            if not isinstance(result, Exception):
-                self.summary.add(result.corrections, None if geometry.is_cone else self.chosen)
-            for number in self._wanted(block):
-                if isinstance(result, Exception):
-                    self._fail(number, result)
-                else:
-                    position = self.chosen.index(number)
-                    image = result.image[block.kept.index(number)]
-                    self.store.add(position, block, key, image, result.settings)
-                    self.middle = result if position == len(self.chosen) // 2 else self.middle
-                report()
-
-    def _key(self, block: Block) -> str | None:
-        if block.rows.stop > len(self.source.stack):
-            return None
-        return keys.block_key(self.source.read(block, weighted=True)[0])
-
-    def _wanted(self, block: Block) -> list[int]:
-        numbers = (k for k in block.kept if k in self.chosen and k not in self.failures)
+    def wanted(self, block: Block) -> list[int]:
+        numbers = (k for k in super().wanted(block) if k not in self.failures)
         return [k for k in numbers if self.chosen.index(k) not in self.store.done]
 
-    def _fail(self, number: int, error: Exception) -> None:
+    def fill(self, outcomes: Outcomes) -> None:
+        self._report()
+        super().fill(outcomes)
+
+    def put(self, number: int, image: np.ndarray, block: Block, result: Reconstruction) -> None:
+        position = self.chosen.index(number)
+        self.store.add(Entry(position, block, self.key_of(block), result.settings), image)
+        if position == len(self.chosen) // 2:
+            self.middle = result
+        self._report()
+
+    def fail(self, block: Block, error: Exception) -> None:
+        if isinstance(error, InputError) and not self.store.done:
+            raise error  # its readings were usable, so the options are at fault
+        for number in self.wanted(block):
+            self._give_up(number, error)
+            self._report()
+
+    def _give_up(self, number: int, error: Exception) -> None:
         log.warning("slice %d failed: %s", number, str(error).removeprefix(f"slice {number}: "))
         error.__context__ = None  # with the traceback, it would hold the slice's arrays
         self.failures[number] = error.with_traceback(None)
+
+    def _report(self) -> None:
+        ended = len(self.store.done) + len(self.failures)
+        if self._callback and self._callback(ended, len(self.store)) is True:
+            raise Cancelled("stopped by the callback")
+
+
+def choices(settings: Given) -> Given:
+    """Those of some slices' recorded settings that other slices need in order to look the same."""
+    names = DECLARED.keys() - {*SET_UP, "iterations", "validate"}
+    if settings.get("operator") in ("matrix", "astra"):
+        names.add("kernel")  # which keeps to ASTRA's projector, on any machine
+    return {name: value for name, value in settings.items() if name in names and value is not None}

@@ -1,93 +1,110 @@
-"""What identifies a volume's work.
+"""What identifies a volume's work: the options as given, and the readings as stored.
 
-Keys are part of the checkpoint's format. They hold what is listed here, by name, and only where it
-is not at its default, so that a new option or field leaves them as they were.
+Nothing that the package finds or corrects is in a key, so a better correction leaves keys alone.
+So does a new option or field, for as long as it is at its default.
 """
 
+import dataclasses
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..core.geometry import Geometry
+from ..core.corrections import CORRECTIONS
 from ..core.options import DEFAULTS, Given
-from ..core.scan import Scan
+from ..errors import InputError
+from ..io.arrays import Lazy
 from ..model import load_model
-from ..pipeline.blocks import Work
+from ..pipeline.blocks import Block
+from ..pipeline.inputs import Inputs
 from ..priors.own import Checked
 from ..projectors.protocol import MatrixOperator
 
-_ALWAYS: Any = ...  # a default that no value has
-_HARMLESS = ("threads", "cache", "validate")  # they do not change the image
-_GEOMETRY = dict.fromkeys(("beam", "angles", "channels", "pitch", "size", "pixel"), _ALWAYS)
-_GEOMETRY |= {"offset": 0.0, "centre": (0.0, 0.0), "aspect": 1.0}
-_GEOMETRY |= dict.fromkeys(("source_to_axis", "source_to_detector", "vectors"))
-_CONE = ("rows", "row_pitch", "row_offset", "roll", "slices", "spacing", "elevation", "flipped")
-_SCAN = dict.fromkeys(("sinogram", "counts", "incident", "weights", "water"))
-_RECIPE = ("beta", "gamma", "ramp", "profile")
+_HARMLESS = ("threads", "cache", "validate")  # options that do not change the image
+_LENGTH = 20  # hexadecimal digits of a key
 
 
-def job_key(geometry: Geometry, chosen: range, given: Given, sample: Iterable[Scan]) -> str:
-    """Stands for all that shapes a slice, but for its own readings."""
-    options = _changed(DEFAULTS | given | {name: DEFAULTS[name] for name in _HARMLESS}, DEFAULTS)
-    if "model" in given:
-        model = load_model(given["model"])
-        recipe = {name: getattr(model.recipe, name) for name in _RECIPE} if model.recipe else {}
-        box = {} if model.box == (model.box[0],) * 2 else {"box": model.box}
-        options["model"] = _digest(recipe | box | {"transforms": model.transforms})
-    # A user's own operator and prior are known by what they do.
-    if not isinstance(given.get("operator", ""), str):
-        probe = np.random.RandomState(0).random(geometry.size).astype(np.float32)
-        own = MatrixOperator(given["operator"], geometry.size, geometry.shape)
-        options["operator"] = own.forward(probe)
-    if "prior" in given:
-        slab = geometry.is_cone or given.get("dimensions") == 3
-        options["prior"] = _behaviour(given["prior"], (8,) * slab + geometry.size)
-    fields = _GEOMETRY | dict.fromkeys(_CONE if geometry.is_cone else (), _ALWAYS)
-    measured = [] if given.get("method") == "fbp" else [_slice_key(scan, None) for scan in sample]
-    parts = {"geometry": _digest(_changed(vars(geometry), fields)), "sample": measured}
-    return _digest(options | parts | {"slices": chosen})
+class Keys:
+    """The keys of one job. They go by content, so a file may be copied, touched or repaired."""
+
+    def __init__(self, source: Inputs) -> None:
+        self._source = source
+        self._rows: dict[int, str | None] = {}  # blocks overlap, and a row is hashed only once
+
+    def job(self, given: Given) -> str:
+        """Stands for all that shapes a slice, but for its own readings."""
+        stack, chosen = self._source.stack, self._source.chosen
+        geometry = stack.geometry
+        options = {
+            name: value
+            for name, value in given.items()
+            if name not in _HARMLESS and not _is_default(value, DEFAULTS[name])
+        }
+        if given.get("skip") == CORRECTIONS:  # a later release may have more of them
+            options["skip"] = "all"
+        if "model" in given:
+            options["model"] = dataclasses.replace(load_model(given["model"]), record={})
+        # A user's own operator and prior are known by what they do.
+        if not isinstance(given.get("operator", ""), str):
+            probe = np.random.RandomState(0).random(geometry.size).astype(np.float32)
+            own = MatrixOperator(given["operator"], geometry.size, geometry.shape)
+            options["operator"] = own.forward(probe)
+        if "prior" in given:
+            slab = geometry.is_cone or given.get("dimensions") == 3
+            options["prior"] = _behaviour(given["prior"], (8,) * slab + geometry.size)
+        grid = geometry.size, geometry.pixel, chosen.start, chosen.stop, chosen.step
+        return digest([options, stack.stated, len(stack), grid])
+
+    def block(self, block: Block) -> str:
+        """Stands for one block's readings and starting images."""
+        init, chosen = self._source.init, self._source.chosen
+        started = [] if init is None else [k for k in block.solved if k in chosen]
+        starts = [np.asarray(init[chosen.index(k)], np.float32) for k in started]  # type: ignore[index]
+        return digest([[self._row(row) for row in block.rows], starts])
+
+    def _row(self, row: int) -> str | None:
+        if row not in self._rows:
+            try:
+                self._rows[row] = digest(self._source.stack.stored(row))
+            except (InputError, IndexError):  # damaged, or past the end
+                self._rows[row] = None
+        return self._rows[row]
 
 
-def block_key(work: Work) -> str:
-    """Stands for one block's input. By content, so a file may be copied, touched or repaired."""
-    if len(work.scans) == len(work.init) == 1:
-        return _slice_key(work.scans[0], work.init[0])
-    rows = [_slice_key(scan, None) for scan in work.scans]
-    starts = [_digest({"init": image}) for image in work.init]
-    return _digest({"rows": rows, "init": starts, "spacing": work.scans[0].geometry.spacing})
-
-
-def _slice_key(scan: Scan, init: np.ndarray | None) -> str:
-    return _digest(_changed(vars(scan), _SCAN | {"electronic_sigma": 0.0}) | {"init": init})
-
-
-def _behaviour(prior: Any, shape: tuple[int, ...]) -> str:
+def _behaviour(prior: Any, shape: tuple[int, ...]) -> list[Any]:
     """A penalty's answers to images whose detail runs from far below the noise to far above."""
     random = np.random.RandomState(0)
     certainty = np.float32(np.exp(random.uniform(-2, 3, shape)))
     penalty = Checked(prior(certainty.copy()), certainty)
-    answers = {"curvature": penalty.curvature}
+    answers = [digest(penalty.curvature)]
     for size in (1, 30, 1000):
         image = np.float32(random.lognormal(0, 1, shape) * size + 1000 * (size < 1000))
-        answers[f"value {size}"], answers[f"gradient {size}"] = penalty.update(image)
-    return _digest(answers)
+        answers.append(digest(penalty.update(image)))
+    return answers
 
 
-def _changed(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        name: values[name]
-        for name, default in defaults.items()
-        if not (isinstance(values[name], type(default)) and values[name] == default)
-    }
+def digest(value: Any) -> str:
+    """A hash of any nest of values. Fields at their defaults and entries of None are left out."""
+    if dataclasses.is_dataclass(value):
+        fields = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
+        value = {field.name: v for field, v in fields if not _is_default(v, field.default)}
+    if isinstance(value, Mapping):
+        value = [(name, value[name]) for name in sorted(value) if value[name] is not None]
+    if isinstance(value, Lazy):
+        value = value.read()
+    if isinstance(value, list | tuple):
+        content = ",".join(map(digest, value)).encode()
+    elif isinstance(value, Path):
+        content = value.read_bytes()
+    elif isinstance(value, np.ndarray) and value.ndim:
+        content = f"{value.shape}{value.dtype.str}".encode() + value.tobytes()
+    else:
+        value = np.asarray(value).item()
+        content = repr(float(value) if isinstance(value, int) else value).encode()  # 4 is 4.0
+    return hashlib.sha256(content).hexdigest()[:_LENGTH]
 
 
-def _digest(parts: dict[str, Any]) -> str:
-    digest = hashlib.sha256()
-    for name, part in sorted(parts.items()):
-        if isinstance(part, np.ndarray):
-            digest.update(np.ascontiguousarray(part).data)
-            part = part.shape
-        digest.update(f"{name}={part!r};".encode())
-    return digest.hexdigest()[:20]
+def _is_default(value: Any, default: Any) -> bool:
+    return isinstance(value, type(default)) and value == default

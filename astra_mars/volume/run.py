@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Generator, Iterator, Sequence
+import functools
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..core.corrections import also_skipping
 from ..core.options import Given, checked, spelled_out
-from ..core.result import Reconstruction
+from ..core.result import Reconstruction, Validation
 from ..core.scan import Scan
 from ..io.images.labelled import Labelled, Window
 from ..io.images.save import check_display, check_image_output
@@ -18,14 +19,15 @@ from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import PRETRAINED
 from ..pipeline import execute
-from ..pipeline.execute import Outcome
 from ..pipeline.inputs import Inputs
 from ..pipeline.plan import make_plan
 from ..pipeline.resources import Resources
-from ..pipeline.stacks import height
+from ..pipeline.sink import Sink
+from ..pipeline.stacks import height, sample
 from ..pipeline.validation import validate
 from ..pipeline.watch import Watch
 from ..runtime.files import PathLike
+from . import older
 from .checkpoint import Checkpoint, claim
 from .cluster import Cluster, connect, most_memory
 from .job import Job
@@ -115,21 +117,20 @@ def write_volume(
         folder = held.enter_context(claim(output))
         client = None if client is None else held.enter_context(connect(client))
 
-        job = Job(source, options, folder, shape)
-        store = job.store
+        solve = functools.partial(_solve, client=client, watch=watch or Watch())
+        store = (job := Job(source, options, folder, shape, callback)).store
+        if not store.done:
+            older.take_up(job, options, solve)
         copy = 0 if output.suffix.lower() == ".npy" else 4 * len(store) * shape[-2] * shape[-1]
         check_output(output, size=store.missing_bytes + copy, folder=output.is_dir())
         with _kept(store, folder):
-            outcomes = _outcomes(job, checked(job.earlier_choices() | options), client, watch)
-            job.fill(
-                held.enter_context(contextlib.closing(outcomes)), callback or (lambda *_: None)
-            )
+            validation = solve(job, job.left, checked(job.earlier_choices() | options))
             own = {n: options[n] for n in ("model", "prior", "operator") if n in options}
             settings = store.settings | {n: v for n, v in own.items() if not isinstance(v, str)}
             middle = Reconstruction(store[len(store) // 2], geometry, settings, (), "resumed")
             if job.middle is not None:
                 middle = dataclasses.replace(job.middle, image=middle.image, settings=settings)
-            found: Any = {"corrections": dict(job.summary), "validation": job.validation}
+            found: Any = {"corrections": dict(job.summary), "validation": validation}
             middle = dataclasses.replace(middle, **found)
             written = Written(middle, store.cuts() if cuts else ())
             image = Labelled(
@@ -146,27 +147,29 @@ def write_volume(
     return written
 
 
-def _outcomes(
-    job: Job, options: Given, client: Any, watch: Watch | None
-) -> Generator[Outcome, None, None]:
-    """Plan here, wherever the blocks go, so that every way gives the same volume."""
-    stack, here = job.source.stack, options
-    if client is not None:  # the workers may have cards that this machine lacks
+def _solve(
+    sink: Sink, numbers: Collection[int], options: Given, client: Any, watch: Watch
+) -> Validation | None:
+    """Fill the sink with these slices. The plan is made here, so a cluster gives the same ones."""
+    stack, here = sink.source.stack, options
+    if client is not None:  # the workers may have GPUs that this machine lacks
         named = isinstance(options.get("operator"), str)
         here = {n: v for n, v in options.items() if not (named and n == "operator")}
         here |= {"device": "cpu", "solver_device": "cpu"}
     resources = Resources(stack.geometry, here)
-    plan = make_plan(resources, options, stack, job.sample)
-    works = job.works(blocks := plan.covering(job.left))
+    plan = make_plan(resources, options, stack, sample(stack))
+    works = sink.works(blocks := plan.covering(numbers))
     # Set-up comes before the first report, so that it does not count towards the time left.
     if client is not None and blocks:
         plan.check(blocks, most_memory(client), "the largest worker")
     elif blocks:
         execute.prepare(plan, resources, blocks, Watch())
-    job.validation = validate(plan, resources, job.source, Watch())
+    validation = validate(plan, resources, sink.source, Watch())
     if client is not None and blocks:
-        return Cluster(client, plan, options).outcomes(works)
-    return execute.outcomes(plan, resources, works, len(blocks), watch or Watch())
+        sink.fill(Cluster(client, plan, options).outcomes(works))
+    else:
+        sink.fill(execute.outcomes(plan, resources, works, len(blocks), watch))
+    return validation
 
 
 @contextlib.contextmanager
