@@ -12,7 +12,7 @@ from .pipeline.reconstructor import Reconstructor, reconstruct
 from .plugin import register
 from .priors import Penalty
 from .simulation.simulate import simulate
-from .training.learn import learn
+from .training.learn import learn, learn_refiner
 from .version import __version__
 from .volume import reconstruct_volume
 
@@ -29,6 +29,7 @@ __all__ = [
     "Scan",
     "__version__",
     "learn",
+    "learn_refiner",
     "load_images",
     "load_model",
     "load_scan",

@@ -92,6 +92,8 @@ def report(
         _show(axes, values(cut), (level, width), aspect, origin="lower")
         axes.set_title(f"Through the middle {line} of each slice")
     method = str(result.settings.get("method", "result")).upper()
+    if method == "MARS" or result.settings.get("refine"):
+        method += ", refined" if result.settings.get("refine") else ", not refined"
     for axes, title, image in ((left, "FBP", fbp), (right, method, result.image)):
         shown = _show(axes, values(image), (level, width), geometry.aspect)
         axes.set_title(title)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from astra_mars.readings.scale import intensity_scale
+from astra_mars.training.objects import binned
 
 
 def mayo(data: Path) -> list[np.ndarray]:
@@ -19,13 +20,6 @@ def volume(data: Path, name: str) -> np.ndarray:
         return np.maximum(values + 1000, 0)
     values = np.maximum(values - np.percentile(values, 1), 0)
     return values * np.float32(1000 / intensity_scale(values))
-
-
-def binned(values: np.ndarray, *factors: int) -> np.ndarray:
-    """The means of blocks, as a coarser detector would give them."""
-    counts = np.array(values.shape) // factors
-    blocks = values[tuple(map(slice, counts * factors))].reshape(np.ravel([counts, factors], "F"))
-    return blocks.mean(tuple(range(1, blocks.ndim, 2)))
 
 
 def volumes(data: Path) -> list[np.ndarray]:
@@ -83,3 +77,22 @@ def images(data: Path) -> list[np.ndarray]:
     dense = [*sharp[4:], cement[30], cement[90]]
     dense = [2 * ndimage.gaussian_filter(d, blur) for d in dense for blur in (0.9, 1.3)]
     return 2 * patients + others + sharp[:4] + dense
+
+
+def all_volumes(data: Path) -> list[np.ndarray]:
+    """`volumes`, and two more patients."""
+    abdomen, thorax = volume(data, "abdomen_hu"), volume(data, "thorax_hu")
+    cement, concrete = volume(data, "cement"), volume(data, "concrete")
+    return [
+        *volumes(data),
+        *(abdomen, abdomen, binned(abdomen, 2, 1, 1), thorax, thorax, binned(thorax, 2, 2, 2)),
+        *(cement, ndimage.zoom(concrete, 1.4, order=2)),
+    ]
+
+
+def all_images(data: Path) -> list[np.ndarray]:
+    """The paper's patients at several pixel sizes, and as many slices of `all_volumes`."""
+    slices = [np.maximum(image + np.float32(1000), 0) for image in mayo(data)]
+    patients = [ndimage.zoom(s, zoom) for s in slices for zoom in (0.7, 0.85, 1, 1, 1, 1.15)]
+    cuts = [v[len(v) * eighth // 8] for v in all_volumes(data) for eighth in range(2, 7)]
+    return 3 * patients + cuts

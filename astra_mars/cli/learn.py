@@ -1,14 +1,18 @@
-"""Learn a model from images of good quality."""
+"""Learn a model, or train a refiner, from images of good quality."""
 
 import argparse
+import functools
 import inspect
 import itertools
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from ..core.scan import WATER
+from ..errors import InputError
 from ..io.images.load import find_files, load_images
 from ..io.outputs import check_output
-from ..training.learn import TUNING_STEPS, learn
+from ..training.learn import TUNING_STEPS, learn, learn_refiner
 from . import console
 from .parser import add_threads, add_unit_options, given
 
@@ -18,9 +22,17 @@ examples:
   astra-mars learn dicom_folder -o mine.npz
   astra-mars learn a.tif b.tif -o mine.npz --layers 2 --thresholds 80 60 --unit hu
   astra-mars learn stack.tif -o mine.npz --patch 4x4x4 --layers 1 --tune
-  astra-mars reconstruct scan.npz -o image.npy --model mine.npz"""
+  astra-mars reconstruct scan.npz -o image.npy --model mine.npz
+  astra-mars learn stack.tif -o network.npz --refiner --dimensions 3
+  astra-mars reconstruct scan.npz -o image.npy --refiner network.npz"""
 
-_DEFAULT = {name: p.default for name, p in inspect.signature(learn).parameters.items()}
+_DEFAULT = {
+    name: parameter.default
+    for function in (learn, learn_refiner)
+    for name, parameter in inspect.signature(function).parameters.items()
+}
+_OF_A_MODEL = "layers", "thresholds", "sparsity", "patches", "iterations", "tune"
+_OF_A_REFINER = "dimensions", "scans", "steps"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -66,6 +78,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="STEPS",
         help="then tune the model for reconstruction (%(const)s steps, unless given)",
     )
+    add("--refiner", action="store_true", help="train a refiner, and no model; needs PyTorch")
+    add("--dimensions", type=int, metavar="2|3", help="of a refiner: 3 for volumes (default: 2)")
+    for name, what in (
+        ("scans", "to simulate for a refiner"),
+        ("steps", "of a refiner's training"),
+    ):
+        add(f"--{name}", type=int, metavar="N", help=f"{name} {what} (default: {_DEFAULT[name]})")
     add("--seed", type=int, metavar="N", help="of the sample (default: 0)")
     add("--note", metavar="TEXT", help="kept in the model file: the images' source, say")
     add_unit_options(parser)
@@ -74,25 +93,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     check_output(args.output, [".npz"], inputs=find_files(args.images))
-    options = given(args, "layers", "patch", "thresholds", "sparsity", "seed", "note", "threads")
-    if args.thresholds:
-        options.setdefault("layers", len(args.thresholds))
+    for name in _OF_A_MODEL if args.refiner else _OF_A_REFINER:
+        if getattr(args, name) not in (None, 0, _DEFAULT[name]):
+            when = "without" if args.refiner else "with"
+            raise InputError(f"--{name} applies only {when} --refiner; leave it out")
     images = load_images(args.images, unit=args.unit, water=args.water)
     first = next(images)
+    arrays = (image.attenuation for image in itertools.chain([first], images))
     # Attenuation alone does not say where water is, so the learner then estimates the scale.
     water = args.water or (None if first.unit == "attenuation" else WATER)
+    make, total = (_refiner if args.refiner else _model)(args)
     with console.progress("learning") as show:
-        model = learn(
-            (image.attenuation for image in itertools.chain([first], images)),
-            patches=args.patches,
-            iterations=args.iterations,
-            tune=args.tune,
-            water=water,
-            callback=lambda iteration, _: show(iteration, args.iterations + args.tune),
-            **options,
-        )
-    model.save(args.output)
+        common = given(args, "seed", "note") | {"callback": lambda done, _: show(done, total)}
+        learned = make(arrays, water=water, **common)
+    learned.save(args.output)
     console.log.info("wrote %s", args.output)
+
+
+def _model(args: argparse.Namespace) -> tuple[Callable[..., Any], int]:
+    """The function that learns it, and how far its callback counts."""
+    options = given(args, *_OF_A_MODEL, "patch", "threads") | {"patches": args.patches}
+    if args.thresholds:
+        options.setdefault("layers", len(args.thresholds))
+    return functools.partial(learn, **options), args.iterations + args.tune
+
+
+def _refiner(args: argparse.Namespace) -> tuple[Callable[..., Any], int]:
+    options = {"dimensions": max(2, len(args.patch or ()))} | given(args, *_OF_A_REFINER, "threads")
+    total = sum(options.get(name, _DEFAULT[name]) for name in ("scans", "steps"))
+    return functools.partial(learn_refiner, **options), total
 
 
 def _box(text: str) -> tuple[int, ...]:

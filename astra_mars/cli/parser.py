@@ -30,8 +30,9 @@ def add_options(group: Any, *names: str) -> None:
         if option.flag == "" and option.default:
             more = {"action": "store_false", "help": f"do not {option.help}"}
             group.add_argument(f"--no-{flag}", dest=name, default=None, **more)
-        elif option.flag == "":
-            group.add_argument(f"--{flag}", action="store_true", default=None, help=option.help)
+        elif option.flag == "":  # an automatic one can be switched on and off
+            action: Any = argparse.BooleanOptionalAction if option.default is None else "store_true"
+            group.add_argument(f"--{flag}", action=action, default=None, help=option.help)
         elif option.flag is not None:
             kind = (get_args(TYPES[name]) or (str,))[0]
             (kind,), count = (get_args(kind), "+") if get_args(kind) else ((kind,), None)

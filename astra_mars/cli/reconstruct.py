@@ -18,7 +18,7 @@ from ..io.images.settings import read_settings, write_settings
 from ..io.images.units import guess_unit
 from ..io.outputs import check_output
 from ..io.scans import Stack
-from ..model import PRETRAINED
+from ..model import own_files
 from ..pipeline.reconstructor import reconstruct_part
 from ..pipeline.resources import Resources
 from ..pipeline.stacks import height
@@ -46,11 +46,12 @@ A volume that was interrupted resumes when the same command is run again."""
 FIGURES = (".png", ".pdf", ".svg")
 _OPTIONS = [name for name, option in DECLARED.items() if option.flag is not None]
 _DEPENDENTS = {  # recorded settings that were chosen to suit another one
-    "method": ("model", "beta", "gamma", "cutoff", "iterations"),
-    "model": ("method", "beta", "gamma", "dimensions"),
-    "dimensions": ("model", "beta", "gamma"),
-    "paper": ("beta", "gamma", "scale", "operator"),
+    "method": ("model", "beta", "gamma", "cutoff", "iterations", "refine", "refiner"),
+    "model": ("method", "beta", "gamma", "dimensions", "refine", "refiner"),
+    "dimensions": ("model", "beta", "gamma", "refiner"),
+    "paper": ("beta", "gamma", "scale", "operator", "refine", "refiner"),
     "solver": ("iterations", "operator"),
+    "refiner": ("refine",),
     "kernel": ("operator",),
     "device": ("operator",),
 }
@@ -175,8 +176,7 @@ def _check_outputs(
     args: argparse.Namespace, stack: Stack, options: dict[str, Any], shape: tuple[int, ...]
 ) -> None:
     inputs = [*stack.files, *find_files(filter(None, (args.init, args.settings)))]
-    if (model := options.get("model")) and str(model).lower() not in PRETRAINED:
-        inputs.append(Path(str(model)))
+    inputs += [Path(name) for name in own_files(options)]
     # A volume checks the free space itself, as part of it may be on disk already.
     check_image_output(args.output, shape, inputs, space=len(shape) == 2)
     if args.report:

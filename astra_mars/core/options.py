@@ -37,12 +37,18 @@ def _one_of(help: str, choices: Collection[str], default: str) -> Option:
     return Option(help, partial(checks.choice, choices=choices), "|".join(choices), default)
 
 
-def _switch(help: str, default: bool = False) -> Option:
+def _switch(help: str, default: bool | None = False) -> Option:
     return Option(help, lambda name, value: bool(checks.integer(name, value, 0, 1)), "", default)
 
 
 def _model(name: str, value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _name_or_path(name: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name}: expected a name or a file's path, got {type(value).__name__}")
+    return str(value)
 
 
 def _prior(name: str, value: Any) -> Any:
@@ -88,6 +94,14 @@ class Options(TypedDict, total=False):
     prior: Annotated[
         Callable[[Any], Any] | None,
         Option("makes a Penalty from the certainty, in place of MARS", _prior),
+    ]
+    refine: Annotated[
+        bool | None,
+        _switch("correct the image with a small network; on by default for default models", None),
+    ]
+    refiner: Annotated[
+        str | os.PathLike[str] | None,
+        Option("a shipped refiner's name, or a trained one", _name_or_path, "NAME|FILE"),
     ]
     strength: Annotated[
         float | None, Option("each +1 doubles the smoothing", _number(-10, 10), "S", 0.0)
@@ -171,7 +185,8 @@ def checked(options: Mapping[str, Any], under: Given | None = None) -> Given:
     old = dict(under or {})
     method = old.get("method", "mars")
     if new.get("method", method) != method or "prior" in new:  # these belong to the old penalty
-        old = {name: value for name, value in old.items() if name not in _FOREIGN["fbp"]}
+        stale = (*_FOREIGN["fbp"], "refiner", "refine" if old.get("refine") else "")
+        old = {name: value for name, value in old.items() if name not in stale}
     elif "model" in new and method == "st":
         old["method"] = "mars"
     given = old | new

@@ -19,16 +19,27 @@ class Step(NamedTuple):
     seconds: float  # spent in the solver so far
 
 
-class Validation(NamedTuple):
-    """How far the projections of an image miss views that it was made without."""
-
+class _Errors(NamedTuple):
     views: int  # that were left out
     error: float  # root mean square, in line integrals; their own noise is part of it
     fbp_error: float  # the same for FBP, not clipped at 0
 
+
+class Validation(_Errors):
+    """How far the projections of an image miss views that it was made without.
+
+    Attributes:
+        unrefined_error: `error` before the refiner; None if the image was not refined. It is no
+            item of the tuple, which programs may unpack into three.
+    """
+
+    unrefined_error: float | None = None
+
     def __str__(self) -> str:
+        before = self.unrefined_error
+        unrefined = "" if before is None else f" ({before:.4g} without the refiner)"
         return (
-            f"the RMS error on {self.views} views left out is {self.error:.4g}, "
+            f"the RMS error on {self.views} views left out is {self.error:.4g}{unrefined}, "
             f"and FBP's is {self.fbp_error:.4g}"
         )
 

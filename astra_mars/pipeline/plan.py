@@ -27,6 +27,7 @@ from .dimensions import choose_dimensions, without_stale_3d
 from .estimates import skip_of
 from .penalties import Own, Prior
 from .problem import Setting, pose
+from .refinement import choose_refiner
 from .resources import Resources
 from .run import Begun, Run
 from .slabs import Slabs
@@ -137,7 +138,7 @@ class Iterative(Plan):
     def _begin(
         self, work: Work, watch: Watch, support: Any, image: np.ndarray | None, resources: Resources
     ) -> Begun:
-        problem, start, tolerance, attenuation, summary = pose(
+        problem, start, tolerance, attenuation, summary, refine = pose(
             self.setting, resources, work, watch, support
         )
         with resources.device.use():
@@ -146,7 +147,8 @@ class Iterative(Plan):
                 problem.penalty.update(start)
             solver = self.solver(problem, start)
         chosen = resources.widened(self.setting.cost.margin).chosen(self.setting.exact)
-        return Begun(solver, tolerance, attenuation, resources, self.settings | chosen, summary)
+        settings = self.settings | chosen
+        return Begun(solver, tolerance, attenuation, resources, settings, summary, refine)
 
     def solve(self, resources: Resources, work: Work, watch: Watch) -> Reconstruction:
         return self.finish(self.start(resources, work, watch), watch)
@@ -175,6 +177,7 @@ def make_plan(
     settings = _with_defaults(options, scans)
     if settings["method"] == "fbp":
         settings |= {"cutoff": settings["cutoff"] or defaults.PAPER_CUTOFF, "dimensions": 2}
+        settings |= choose_refiner(settings, 2, resources.is_own)[1]
         if geometry.is_cone:
             slabs = Slabs(geometry, 0, binning)
             return Filtered(geometry, settings | {"dimensions": 3}, slabs.blocks(), slabs=slabs)
@@ -183,7 +186,8 @@ def make_plan(
     settings["dimensions"] = choose_dimensions(options, stack, sample, resources.is_own, watched)
     cost = make_cost(resources, options, scans)
     prior = (Own if settings["prior"] else cost.priors[settings["method"]])(settings, geometry)
-    settings |= dataclasses.asdict(cost) | prior.chosen
+    refiner, refinement = choose_refiner(settings, len(prior.box), resources.is_own)
+    settings |= dataclasses.asdict(cost) | prior.chosen | refinement
     wide = geometry.widened(cost.margin)
     if (np.array(wide.size) < prior.box[-2:]).any():
         raise InputError(
@@ -205,7 +209,8 @@ def make_plan(
     most = most if settings["iterations"] is None else settings["iterations"]
     bounds = settings["lower"] or 0, math.inf if settings["upper"] is None else settings["upper"]
     spacing = (geometry.spacing or geometry.pixel) / geometry.pixel
-    setting = Setting(cost, prior, cost.exact or not fast, bounds, spacing, skip_of(settings))
+    exact = cost.exact or not fast
+    setting = Setting(cost, prior, exact, bounds, spacing, skip_of(settings), refiner)
     return Iterative(geometry, settings, parts, setting, solver, most, settles, slabs=cones)
 
 

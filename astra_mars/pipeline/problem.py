@@ -4,6 +4,7 @@ The solver's lengths are in pixels, and the object's main material is at 1000, a
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core import regions
+from ..model.refiner import Refiner
 from ..projectors.protocol import Stacked
 from ..runtime.device import Array, to_host
 from ..solvers import FastSolver, Problem
@@ -20,6 +22,7 @@ from .costs import Cost
 from .data_term import read
 from .estimates import Skip
 from .penalties import Prior, Site, edges
+from .refinement import refined
 from .resources import Resources
 from .summary import Summary
 from .watch import Watch
@@ -35,6 +38,7 @@ class Setting:
     bounds: tuple[float, float]
     spacing: float  # of the slices, in pixels
     skip: Skip
+    refiner: Refiner | None = None
 
 
 class Posed(NamedTuple):
@@ -43,6 +47,7 @@ class Posed(NamedTuple):
     tolerance: float  # of the stopping rule
     attenuation: Callable[[Array], np.ndarray]  # takes back the kept slices
     summary: Summary  # what was put right
+    refine: Callable[[Problem, Array], Array] | None  # for the solver's last image
 
 
 def pose(
@@ -85,6 +90,7 @@ def pose(
         )
         if count > 1:
             problem = dataclasses.replace(problem, shown=resources.device.put(shown))
+        refine = setting.refiner and functools.partial(refined, setting.refiner, to_host(k))
         given = any(image is not None for image in work.init)
         if cost.warm_up and setting.prior.coded and not given and not watch.late():
             convex = edges(site, defaults.PAPER_EP_BETA, defaults.EP_DELTA)
@@ -97,7 +103,7 @@ def pose(
         return np.where(shown[output], values, np.float32(np.clip(0, *setting.bounds)))
 
     counts = {row: found.counts for row, found in zip(work.block.rows, readings.rows, strict=True)}
-    return Posed(problem, start, tolerance, attenuation, Summary(counts))
+    return Posed(problem, start, tolerance, attenuation, Summary(counts), refine)
 
 
 def _widened(mask: np.ndarray, block: Block, margin: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from ..core.options import Given
 from ..core.result import Reconstruction, Step
 from ..errors import InputError
 from ..runtime.device import Array, CardError, Device, to_host
-from ..solvers import Solver
+from ..solvers import Problem, Solver
 from .defaults import converged
 from .resources import Resources
 from .summary import SETTLED, Summary
@@ -30,6 +30,7 @@ class Begun(NamedTuple):
     resources: Resources
     settings: Given
     summary: Summary
+    refine: Callable[[Problem, Array], Array] | None = None
 
 
 class Run:
@@ -52,7 +53,7 @@ class Run:
     def _set_up(self) -> None:
         begun = self._resources.attempt(functools.partial(self._begin, self._saved))
         solver, self._tolerance, self._attenuation = begun[:3]
-        self._resources, self._settings, self._summary = begun[3:]
+        self._resources, self._settings, self._summary, self._refine = begun[3:]
         solver.history, self._saved = self._history, None
         self._held.append(solver)
 
@@ -119,8 +120,17 @@ class Run:
 
     @property
     def image(self) -> np.ndarray:
-        """The estimate so far, as attenuation."""
+        """The estimate so far, as attenuation. Only `result` refines it."""
         return self._attenuation(self.solver.image if self._held else self._saved)
+
+    def refined(self) -> Array:
+        """The solver's image after the refiner, if the plan has one. The solver is unchanged."""
+
+        def job() -> Array:
+            problem, image = self.solver.problem, self.solver.image
+            return image if self._refine is None else self._refine(problem, image)
+
+        return self._surely(job)
 
     def result(self, stopped: str = "iterations") -> Reconstruction:
         if self._held and (len(self.history) >= SETTLED or stopped == "converged"):
@@ -128,7 +138,13 @@ class Run:
         settings = self._settings | {"iterations": len(self.history)}
         if self._aloud:
             self._summary.say(self._geometry)
-        if not np.isfinite(image := self.image).all():
+        finite = np.isfinite(image := self.image).all()
+        if finite and self._refine is not None and self._history and stopped != "budget":
+            solved = self.refined()  # first, as it may move the run off the GPU
+            image = self._attenuation(solved)
+        elif self._refine is not None:
+            settings |= {"refine": False, "refiner": None}
+        if not finite:
             raise InputError(
                 "the solver's numbers overflowed; check the size of any scale, noise, beta, bound "
                 "or starting image that you gave, or leave it out"

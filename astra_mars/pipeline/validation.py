@@ -49,25 +49,27 @@ def validate(plan: Plan, resources: Resources, source: Inputs, watch: Watch) -> 
     run = plan.start(resources, work, watch := watch.silent())
     if plan.finish(run, watch).stopped == "budget":
         return _not_done("the time ran out")
+    solved = [run.refined(), run.solver.image] if plan.setting.refiner else [run.solver.image]
     with run.device.use():
-        image = to_host(run.solver.image) * np.float32(plan.setting.cost.scale / 1000)
-    del run  # its memory on a card
+        images = [to_host(each) * np.float32(plan.setting.cost.scale / 1000) for each in solved]
+    del run, solved  # their memory on a GPU
 
     def predict(resources: Resources) -> list[np.ndarray]:
         resources = resources.widened(plan.setting.cost.margin).cropped(block)
         operator = resources.operator(plan.setting.exact)
-        slabs = np.reshape(
-            [image, _fbp(resources, rows, unseen).reshape(image.shape)], (-1, *operator.size)
-        )
+        fbp = _fbp(resources, rows, unseen).reshape(images[0].shape)
+        slabs = np.reshape([fbp, *images], (-1, *operator.size))
         with resources.device.use():
             return [to_host(operator.forward(resources.device.put(part))) for part in slabs]
 
-    both = np.multiply(resources.attempt(predict), np.float32(plan.geometry.pixel))
-    errors = (
+    projections = np.multiply(resources.attempt(predict), np.float32(plan.geometry.pixel))
+    fbp_error, error, *unrefined = (
         _rms(np.hstack([_misses(rows[k], predicted[k], unseen) for k in judged]))
-        for predicted in np.reshape(both, (2, len(rows), *plan.geometry.shape))
+        for predicted in np.reshape(projections, (-1, len(rows), *plan.geometry.shape))
     )
-    _say(found := Validation(int(unseen.sum()), *errors))
+    found = Validation(int(unseen.sum()), error, fbp_error)
+    found.unrefined_error = unrefined[0] if unrefined else None
+    _say(found)
     return found
 
 

@@ -29,6 +29,9 @@ OPTIONS = {
         _LEARNED,
         "model",
     ),
+    "Refine": Option(
+        "True to correct the image with a small network at the end of each run.", _LEARNED, "refine"
+    ),
     "Strength": Option("0 by default; +1 is smoother and -1 sharper.", METHODS, "strength"),
     "Beta": Option("The weight of the penalty, in place of the automatic one.", _PWLS, "beta"),
     "Gamma": Option("The thresholds: a list with one a layer, or one for all.", _LEARNED, "gamma"),
@@ -129,6 +132,7 @@ def settings_of(given: Mapping[str, Any], volume: bool = False) -> dict[str, Any
         for name, option in OPTIONS.items()
         if option.setting and name in given
     }
+    settings.setdefault("refine", False)
     if "model" in settings:
         settings["model"] = str(settings["model"])  # a file called 7 arrives as a number
     if (gpu := checks.integer("GPUindex", given.get("GPUindex", -1), -1, 999)) >= 0:

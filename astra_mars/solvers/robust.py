@@ -11,6 +11,7 @@ A reading must also miss by several times what the views before and after it do.
 miss, as behind a part that hardens the beam, to believe some and drop others would draw streaks.
 """
 
+import copy
 import math
 from functools import reduce
 from operator import sub
@@ -61,6 +62,12 @@ class RobustFit:
         if order is not None and len(order) > 1 and self._sample.shape[0]:
             mirrored, place = np.pad(order, 1, mode="reflect"), np.argsort(order)
             self._beside = [xp.asarray(mirrored[place + step]) for step in (0, 2)]
+
+    def __copy__(self) -> "RobustFit":
+        """One whose calls leave this one as it is. Arrays are shared, as a call replaces them."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _offsets=[copy.copy(part) for part in self._offsets])
+        return twin
 
     def __call__(self, residual: Array) -> tuple[Any, Array]:
         """The value, which `float` reads, and its gradient by `residual` = Ax - y.

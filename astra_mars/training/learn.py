@@ -1,6 +1,7 @@
-"""The job of learning a model from images."""
+"""The job of learning a model or a refiner from images."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -12,13 +13,16 @@ from ..errors import InputError
 from ..model import recipes
 from ..model.file import MAX_LAYERS, Model, checked_box
 from ..model.learner import Learner
+from ..model.refiner import Refiner
 from ..runtime.threads import Workers
 from ..version import __version__
 from . import examples
+from .pairs import pairs
 from .tuner import Tuner
 
 MAX_BYTES = 12 * 2**30  # of patches and codes
 TUNING_STEPS = 1500
+_MOST_SCANS = 4000  # for a refiner; each takes up to 3 MB
 _PUBLISHED = {  # the paper's thresholds for its Mayo slices, by depth
     1: (100,),
     2: (80, 60),
@@ -71,8 +75,7 @@ def learn(
     steps = TUNING_STEPS * int(tune) if isinstance(tune, bool | np.bool_) else tune
     steps = checks.integer("tune", steps, 0)
     water = None if water is None else checks.number("water", water, positive=True)
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback: expected a function, got {type(callback).__name__}")
+    stop = _stopper(callback)
     target = _target(sparsity, thresholds, layers)
     if target is None:
         default = _PUBLISHED.get(layers, np.linspace(100, 60, layers))
@@ -84,9 +87,6 @@ def learn(
     shifted, held = examples.shifted_hu(images, box, water), list[np.ndarray]()
     shifted = examples.holding(shifted, held, seed) if steps else shifted
     sample, count = examples.sample(shifted, box, wanted, room, seed)
-
-    def stop(iteration: int, cost: float) -> bool:
-        return callback is not None and callback(iteration, cost) in (True, np.True_)
 
     learner, costs = Learner(sample, layers, workers, thresholds, target, box), []
     with threadpool_limits(1, "blas"):  # the workers are the threads
@@ -118,6 +118,69 @@ def learn(
                 break
     record |= {"tuning_steps": step}
     return dataclasses.replace(tuner.model(), thresholds=model.thresholds, record=record)
+
+
+def learn_refiner(
+    images: Iterable[Any],
+    dimensions: int = 2,
+    *,
+    scans: int = 500,
+    steps: int = 10_000,
+    seed: int = 0,
+    water: float | None = None,
+    threads: int | None = None,
+    callback: Callable[[int, float], Any] | None = None,
+    note: str = "",
+) -> Refiner:
+    """Train a refiner for the default model, on clean images and on drawn objects.
+
+    It needs PyTorch. `save(path)` writes the result, and the option `refiner` takes that path.
+
+    Args:
+        images: as for `learn`: 2D arrays, or for 3 `dimensions` volumes or their slices in order.
+        scans: how many small scans to simulate and reconstruct.
+        steps: of the training on those.
+        callback: gets a count, of the scans and then on through the steps, and an error. It may
+            return True to stop.
+    """
+    dimensions = checks.integer("dimensions", dimensions, 2, 3)
+    scans, steps = checks.integer("scans", scans, 1, _MOST_SCANS), checks.integer("steps", steps)
+    water = None if water is None else checks.number("water", water, positive=True)
+    threads = Workers(threads).threads
+    seed, stop = checks.integer("seed", seed, 0), _stopper(callback)
+    try:
+        from .network import Trainer, thread_limit, untrained
+    except ImportError as error:
+        raise InputError(
+            f"training a refiner needs PyTorch ({error}): pip install 'astra-mars[train]'"
+        ) from None
+    held: list[np.ndarray] = []
+    shifted = examples.shifted_hu(images, (4,) * dimensions, water)
+    count = sum(1 for _ in examples.holding(shifted, held, seed))
+    if not any(np.ptp(image) for image in held):
+        got = "only flat ones" if count else "none"
+        raise InputError(f"images: expected some with structure to learn from, got {got}")
+
+    random = np.random.default_rng(seed)
+    trainer = Trainer(untrained(dimensions, random), random)
+    errors = itertools.chain(
+        map(trainer.add, itertools.islice(pairs(held, random), scans)), trainer.run(steps)
+    )
+    with thread_limit(threads):
+        for done, error in enumerate(errors, 1):
+            if stop(done, error):
+                break
+    record = {"version": __version__, "images": count, "scans": min(done, scans)}
+    return trainer.refiner(
+        record | {"steps": max(done - scans, 0), "seed": seed, "note": str(note)}
+    )
+
+
+def _stopper(callback: Any) -> Callable[[int, float], bool]:
+    """Calls the callback, if there is one, and says whether it asks to stop."""
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback: expected a function, got {type(callback).__name__}")
+    return lambda *progress: callback is not None and callback(*progress) in (True, np.True_)
 
 
 def _target(sparsity: Any, thresholds: Any, layers: int) -> list[float] | None:

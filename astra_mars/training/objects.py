@@ -1,0 +1,140 @@
+"""Objects to train on: pieces of the user's images, and drawn parts of a few flat materials.
+
+Air is 0 and the main material 1000. An object is drawn on a grid `FINE` times as fine as the one
+that it is reconstructed on, so that no projector fits its scan exactly.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+FINE = 2
+_DRAWN = 0.33  # the share of the objects that are drawn
+_WIDE = 0.12  # the share that fill the image to its corners, beyond the detector's reach
+_TRIES = 30  # to find a piece that is not mostly air
+_DENSITIES = (0, 0, 0, 280, 600, 900, 1100, 1400, 1900, 2600)
+_POWERS = (2, 2, 2, 2, 3, 6, 30)  # of a superellipsoid: 2 is round, and 30 is a box
+_FAINT = 45.0  # the standard deviation of a faint insert's contrast
+
+Random = np.random.Generator
+
+
+def binned(values: np.ndarray, *factors: int) -> np.ndarray:
+    """The means of blocks, as a coarser detector would give them."""
+    counts = np.array(values.shape) // factors
+    blocks = values[tuple(map(slice, counts * factors))].reshape(np.ravel([counts, factors], "F"))
+    return blocks.mean(tuple(range(1, blocks.ndim, 2)))
+
+
+def random_object(
+    images: Sequence[np.ndarray], size: tuple[int, ...], random: Random
+) -> np.ndarray:
+    """On the fine grid of an image of `size` pixels."""
+    shape = tuple(FINE * n for n in size)
+    body = np.ones(shape[-2:], np.float32) if random.random() < _WIDE else _outline(shape, random)
+    if random.random() > _DRAWN:  # a real object's surface is no sharper than its inside
+        body = ndimage.gaussian_filter(body, FINE * random.uniform(0.2, 1.3))
+        return body * _piece(images, size, random)
+    image = body * _drawn(size, random)
+    if random.random() < 0.25:  # a focal spot's blur
+        image = ndimage.gaussian_filter(image, FINE * random.uniform(0.3, 0.9))
+    return image
+
+
+def _piece(images: Sequence[np.ndarray], size: tuple[int, ...], random: Random) -> np.ndarray:
+    """A random piece of an image on the fine grid, mirrored outwards where the image is small."""
+    image = images[int(random.integers(len(images)))]
+    for _ in range(_TRIES):
+        extent = np.minimum(size, image.shape)
+        corner = random.integers(image.shape - extent + 1)
+        crop = image[tuple(map(slice, corner, corner + extent))]
+        if random.uniform(50, 500) < crop.mean():
+            break
+    crop = np.pad(crop, [(0, lack) for lack in size - extent], "symmetric").astype(np.float32)
+    for axis in range(crop.ndim):
+        crop = _doubled(crop, axis)
+    if random.random() < 0.5:
+        for _ in range(random.poisson(crop.size / (40 * FINE) ** crop.ndim * 4 ** (crop.ndim - 1))):
+            where, cover = _anywhere(crop.shape, random.uniform(2, 9), random, powers=(2,))
+            crop[where] *= 1 + cover * np.float32(random.normal(0, _FAINT) / 1000)
+    return crop.clip(0)
+
+
+def _drawn(size: tuple[int, ...], random: Random) -> np.ndarray:
+    """A solid with holes, inserts, rods, walls and specks: a few, or so many that they touch."""
+    image = np.full(np.multiply(size, FINE), 1000, np.float32)
+    smallest, largest = random.uniform(0.8, 3), random.uniform(0.08, 0.3) * size[-1]
+    count = round(np.exp(random.uniform(np.log(4), np.log(250 if len(size) == 2 else 500))))
+    steepness = random.uniform(0.1, 1.0) + count / 250  # many shapes must be mostly small
+    radii = random.uniform(largest**-steepness, smallest**-steepness, count) ** (-1 / steepness)
+    materials = random.choice(_DENSITIES, random.integers(1, 6))
+    faint = random.choice([0, 0.2, 0.6])
+    for radius in np.sort(radii)[::-1]:
+        where, cover = _anywhere(image.shape, radius, random)
+        if random.random() < faint:
+            image[where] *= 1 + cover * np.float32(random.normal(0, 1.5 * _FAINT) / 1000)
+            continue
+        if random.random() < 0.15:  # hollow, as a tube or a bone is
+            cover = cover - ndimage.minimum_filter(cover, 2 * random.integers(2, 7) + 1)
+        value = 1000 if random.random() < 0.1 else random.choice(materials)
+        image[where] += cover * (np.float32(value) - image[where])
+    return image
+
+
+def _outline(shape: tuple[int, ...], random: Random) -> np.ndarray:
+    """How much of each fine pixel lies in a body that fits the field of view."""
+    power = random.choice(_POWERS)
+    radii = np.array([1, random.uniform(0.6, 1)])
+    corner = np.linalg.norm(radii) ** (1 - 2 / power)
+    radii *= random.uniform(0.44, 0.49) * shape[-1] / corner
+    centre = np.array(shape[-2:]) / 2 + random.uniform(-1, 1, 2)
+    where, cover = _superellipsoid(shape[-2:], centre, radii, _rotation(2, random), power)
+    plane = np.zeros(shape[-2:], np.float32)
+    plane[where] = cover
+    return plane
+
+
+def _doubled(values: np.ndarray, axis: int) -> np.ndarray:
+    """Twice as many samples along an axis, by parabolas that keep each pixel's mean."""
+    slope = ndimage.correlate1d(values, [-1 / 8, 0, 1 / 8], axis)
+    halves = np.stack([values - slope, values + slope], axis + 1)
+    return halves.reshape(*values.shape[:axis], -1, *values.shape[axis + 1 :])
+
+
+def _anywhere(
+    shape: tuple[int, ...], radius: float, random: Random, powers: Sequence[int] = _POWERS
+) -> tuple[tuple[slice, ...], np.ndarray]:
+    """A shape of about this radius in pixels, at a random place and attitude."""
+    count = len(shape)
+    radii = FINE * radius * random.lognormal(0, random.choice([0.03, 0.25, 0.6]), count)
+    if radius < 3 and random.random() < 0.1:  # a rod, a crack or a vessel
+        radii[0] *= random.uniform(3, 10)
+    centre, power = random.uniform(0, shape), random.choice(powers)
+    return _superellipsoid(shape, centre, radii, _rotation(count, random), power)
+
+
+def _rotation(count: int, random: Random) -> np.ndarray:
+    """Parts often stand upright, or square to the grid."""
+    turned = random.choice([0, 2, count], p=[0.15, 0.2, 0.65])
+    matrix = np.eye(count)
+    if turned:
+        matrix[-turned:, -turned:] = np.linalg.qr(random.normal(size=(turned, turned)))[0]
+    return matrix
+
+
+def _superellipsoid(
+    shape: tuple[int, ...], centre: np.ndarray, radii: np.ndarray, axes: np.ndarray, power: int
+) -> tuple[tuple[slice, ...], np.ndarray]:
+    """Its bounding box, and the share of each pixel there that it covers."""
+    reach = np.linalg.norm(axes * radii[:, None], 2 if power == 2 else 1, axis=0) + 2
+    ends = np.clip([centre - reach, centre + reach + 1], 0, shape).astype(int)
+    where = tuple(map(slice, *ends))
+    offsets = [np.float32(along - c) for along, c in zip(np.ogrid[where], centre, strict=True)]
+    level = np.float32(0)
+    for row in np.float32(axes / radii[:, None]):
+        along = sum(weight * offset for weight, offset in zip(row, offsets, strict=True))
+        level = level + np.clip(np.abs(along), 0.1, 10) ** np.float32(power)
+    level **= np.float32(1 / power)
+    slope = np.sqrt(sum(part * part for part in np.gradient(level)))
+    return where, np.clip(0.5 + (1 - level) / (slope + np.float32(1e-6)), 0, 1)
