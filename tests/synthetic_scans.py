@@ -54,7 +54,7 @@ def counts(sinogram, incident=1e4, sigma=0.0, seed=0):
 
 def keys(scan):
     """What our format holds for a scan."""
-    newer = *FLAT, "spacing", "length_unit"
+    newer = *FLAT, "spacing", "length_unit", "right_handed"
     plane = {name: value for name, value in vars(scan.geometry).items() if name not in newer}
     values = vars(scan) | plane | {"format_version": 1}
     unstored = "geometry", "channels", "corrections"

@@ -7,10 +7,10 @@ from distributed import Client
 
 import astra_mars as am
 from astra_mars.cli import main
-from astra_mars.core.cone import cropped
+from astra_mars.core.regions import coarser, cropped
 from astra_mars.io.scans import Stack
 from astra_mars.io.scans.slices import Slices
-from astra_mars.pipeline import slabs as cones
+from astra_mars.pipeline import blocks as cones
 from astra_mars.projectors.cone.cpu import ConeOperator
 from astra_mars.runtime import memory
 from astra_mars.runtime.threads import Workers
@@ -72,7 +72,7 @@ def test_slabs_tile_the_volume_and_hold_all_that_their_rays_cross(slabs, changes
     blocks = cones.Slabs(geometry, halo).blocks()
     assert len(blocks) > 1 and [k for block in blocks for k in block.kept] == list(range(60))
     tall = ConeOperator(cropped(geometry, range(70), range(-24, 84)), Workers(1))
-    for rows, solved, kept in blocks:
+    for rows, solved, kept, _ in blocks:
         volume = np.zeros(tall.size, np.float32)
         volume[24 + kept.start : 24 + kept.stop] = 1
         shadow = np.abs(tall.forward(volume)).sum((1, 2))
@@ -133,7 +133,7 @@ def test_a_job_that_cannot_fit_names_flags_that_do():
     first, last = map(int, str(no.value).split("--slices ")[1].split()[0].split(":"))
     assert first < 1000 < last
     slabs.check([b for b in slabs.blocks() if first <= b.kept[0] < last], room, "this machine")
-    binned = cones.Slabs(cones._binned(geometry, 2), 2, binning=2)
+    binned = cones.Slabs(coarser(geometry, 2), 2, binning=2)
     with pytest.raises(am.InputError, match="--bin 3 "):
         binned.check(binned.blocks(), room, "this machine")
 

@@ -48,7 +48,9 @@ def errors(volume):
 
 @given(st.integers(4, 3000), st.sampled_from([32, 1024, 4096]), st.integers(1, 8))
 def test_slabs_keep_each_slice_once_and_do_not_grow_with_the_stack(count, side, patch):
-    parts = blocks.slabs(GEOMETRY.replace(size=side, pixel=128 / side), count, patch)
+    parts = blocks.slabs(
+        GEOMETRY.replace(size=side, pixel=128 / side), count, blocks.halo({}, patch)
+    )
     assert [k for block in parts for k in block.kept] == list(range(count))
     assert all(min(count, patch) <= len(block.solved) <= 24 for block in parts)
 
@@ -57,7 +59,7 @@ def test_a_volume_beats_its_slices_and_has_no_seam(scan):
     together, apart = am.reconstruct(scan), am.reconstruct(scan, dimensions=2)
     assert (together.settings["dimensions"], apart.settings["dimensions"]) == (3, 2)
     assert errors(together.image).mean() < 0.95 * errors(apart.image).mean()
-    seam = blocks.slabs(GEOMETRY, HEIGHT, 4)[1].kept.start
+    seam = blocks.slabs(GEOMETRY, HEIGHT, 2)[1].kept.start
     middle = scan.replace(counts=scan.counts[seam - 7 : seam + 7])
     inside = am.reconstruct(middle, **together.settings).image[6:8] - TRUTH[seam - 1 : seam + 1]
     at_the_seam = errors(together.image)[seam - 1 : seam + 1]
@@ -102,7 +104,7 @@ def test_a_part_equals_that_part_of_the_whole_on_any_threads(scan, whole, slices
 
 
 def test_a_slab_resumes_unless_a_row_of_its_halo_or_the_spacing_changed(scan, whole):
-    first = blocks.slabs(GEOMETRY, HEIGHT, 4)[0]
+    first = blocks.slabs(GEOMETRY, HEIGHT, 2)[0]
 
     def done_before(scan, **options):
         counts = []
@@ -141,7 +143,7 @@ def test_the_report_draws_three_planes_of_the_volume_that_was_made(scan, monkeyp
     line = "reconstruct scan.npz -o v.npy --iterations 2 --report r.png"
     assert cli.main(line.split()) == 0
     volume, ((arguments, keywords),) = np.load("v.npy"), drawn
-    assert solved == blocks.slabs(GEOMETRY, HEIGHT, 4) and len(arguments[1].history) == 2
+    assert solved == blocks.slabs(GEOMETRY, HEIGHT, 2) and len(arguments[1].history) == 2
     assert np.array_equal(arguments[1].image, volume[HEIGHT // 2])
     assert np.array_equal(keywords["cuts"], [volume[:, SIDE // 2], volume[:, :, SIDE // 2]])
 

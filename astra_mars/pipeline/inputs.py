@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..core import regions
 from ..core.scan import Scan
 from ..corrections.guards import NO_WEIGHT
 from ..errors import InputError, MarsWarning
@@ -29,11 +30,14 @@ class Inputs:
 
         With `weighted`, a row is bad too if none of its readings has any weight.
         """
-        geometry, errors = self.stack.geometry, {}
+        geometry, errors = regions.cropped(self.stack.geometry, views=block.views or None), {}
         scans, starts = [], []
         for row in block.rows:
             try:
-                if not np.isfinite((scan := self.stack[row]).readings).any():
+                scan = self.stack[row]
+                if block.views:
+                    scan = scan.of_views(geometry, block.views)
+                if not np.isfinite(scan.readings).any():
                     raise InputError("expected some finite readings, got only NaN or infinite ones")
                 if weighted and not scan.usable().any():
                     cause = f"; {NO_WEIGHT}" * (scan.weights is not None and not scan.weights.any())

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import cone
+from ..core import regions
 from ..core.geometry import Geometry
 from ..core.options import DEFAULTS, Given
 from ..core.result import Reconstruction
@@ -21,7 +21,7 @@ from ..readings.gaps import fill_rows, filled
 from ..runtime.device import is_full
 from ..solvers import AlternatingLalm, FastSolver, Solver, SubsetLalm
 from . import blocks, defaults
-from .blocks import Block, Work
+from .blocks import Block, Slabs, Work
 from .costs import Cost, OurCost, PaperCost
 from .dimensions import choose_dimensions, without_stale_3d
 from .estimates import skip_of
@@ -30,7 +30,6 @@ from .problem import Setting, pose
 from .refinement import choose_refiner
 from .resources import Resources
 from .run import Begun, Run
-from .slabs import Slabs
 from .stacks import Rows
 from .watch import Watch
 
@@ -91,14 +90,11 @@ class Filtered(Plan):
                 "FBP runs on the CPU, as ASTRA's CUDA version takes only square pixels that are "
                 "centred well inside a circular orbit; --device cpu ends this warning"
             )
-        angles = self.geometry.angles
+        angles = resources.geometry.angles
         rows = np.stack([filled(s.line_integrals(), s.usable(), angles) for s in work.scans])
         cutoff = settings["cutoff"] * 2 ** -settings["strength"]
-        if self.geometry.is_cone:
-            fill_rows(rows, np.array([scan.usable().any() for scan in work.scans]))
-            image = resources.fbp(rows, cutoff, resources.device) * cone.crossed(resources.geometry)
-        else:
-            image = resources.fbp(rows[0], cutoff, resources.device)[None]
+        fill_rows(rows, np.array([scan.usable().any() for scan in work.scans]))
+        image = resources.back_project(rows, cutoff) * regions.crossed(resources.geometry)
         image = image.clip(settings["lower"] or 0, settings["upper"])
         return Reconstruction(image, self.geometry, settings | {"device": used}, (), "direct")
 
@@ -113,14 +109,14 @@ class Iterative(Plan):
     settles: bool  # whether the stopping rule may end it sooner
 
     def prepare(self, resources: Resources, watch: Watch) -> None:
-        if not self.geometry.is_cone:  # each of a cone's blocks has its own
+        if self.slabs is None:  # each of a cone's slabs has its own operator
             resources.widened(self.setting.cost.margin).operator(self.setting.exact, watch.poll)
 
     def seconds(self, resources: Resources, block: Block) -> float:
         resources = resources.widened(self.setting.cost.margin).cropped(block)
         backend = BACKENDS.get(resources.backend(self.setting.exact), BACKENDS["astra"])
         sweep = (6e-7 if self.setting.prior.coded else 1.5e-7) * math.prod(resources.geometry.size)
-        pairs = 1 if self.geometry.is_cone else len(block.solved)
+        pairs = len(block.rows) // resources.geometry.rows
         iteration = pairs * backend.seconds(resources.geometry)
         iteration += len(block.solved) * sweep * (resources.device.cupy is None)
         return iteration * (_USUAL[len(self.setting.prior.box)] if self.settles else self.most)
@@ -176,12 +172,11 @@ def make_plan(
     options = without_stale_3d(options, len(stack))
     settings = _with_defaults(options, scans)
     if settings["method"] == "fbp":
-        settings |= {"cutoff": settings["cutoff"] or defaults.PAPER_CUTOFF, "dimensions": 2}
+        settings["cutoff"] = settings["cutoff"] or defaults.PAPER_CUTOFF
+        settings["dimensions"] = len(geometry.grid)
         settings |= choose_refiner(settings, 2, resources.is_own)[1]
-        if geometry.is_cone:
-            slabs = Slabs(geometry, 0, binning)
-            return Filtered(geometry, settings | {"dimensions": 3}, slabs.blocks(), slabs=slabs)
-        return Filtered(geometry, settings, blocks.slices(len(stack)))
+        parts, slabs = blocks.divide(geometry, len(stack), settings, binning=binning)
+        return Filtered(geometry, settings, parts, slabs=slabs)
 
     settings["dimensions"] = choose_dimensions(options, stack, sample, resources.is_own, watched)
     cost = make_cost(resources, options, scans)
@@ -195,13 +190,7 @@ def make_plan(
             f"patch, got {geometry.size}; use method ep"
         )
     depth = prior.box[0] if len(prior.box) == 3 else 1
-    cones = Slabs(wide, blocks.halo(depth), binning) if geometry.is_cone else None
-    if cones is not None:
-        parts = cones.blocks()
-    elif settings["dimensions"] == 3:
-        parts = blocks.slabs(wide, len(stack), depth)
-    else:
-        parts = blocks.slices(len(stack))
+    parts, slabs = blocks.divide(wide, len(stack), settings, depth, binning)
 
     fast = settings["solver"] == "fast"
     solver, most = _solver(fast, cost, prior)
@@ -211,7 +200,7 @@ def make_plan(
     spacing = (geometry.spacing or geometry.pixel) / geometry.pixel
     exact = cost.exact or not fast
     setting = Setting(cost, prior, exact, bounds, spacing, skip_of(settings), refiner)
-    return Iterative(geometry, settings, parts, setting, solver, most, settles, slabs=cones)
+    return Iterative(geometry, settings, parts, setting, solver, most, settles, slabs=slabs)
 
 
 def _solver(fast: bool, cost: Cost, prior: Prior) -> tuple[Callable[..., Solver], int]:

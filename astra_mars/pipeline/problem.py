@@ -117,17 +117,12 @@ def _start(
     resources: Resources, work: Work, integrals: np.ndarray, cutoff: float, window: Any, margin: int
 ) -> np.ndarray:
     """An FBP, wherever no starting image is given."""
-    if at_once := resources.geometry.is_cone:
-        start = resources.inverse(integrals, cutoff, resources.device)
+    starts = work.init or [None] * len(work.block.solved)
+    if margin or any(given is None for given in starts):
+        start = resources.back_project(integrals, cutoff, start=True)
     else:
-        start = np.zeros((len(work.block.solved), *resources.geometry.size), np.float32)
-
-    def fill(index: int) -> None:
-        given = work.init[index] if work.init else None
-        if not at_once and (given is None or margin):
-            start[index] = resources.inverse(integrals[index], cutoff)
+        start = np.empty((len(starts), *resources.geometry.size), np.float32)
+    for image, given in zip(start, starts, strict=True):
         if given is not None:
-            start[index][window] = given
-
-    resources.each(fill, range(len(start)))
+            image[window] = given
     return start

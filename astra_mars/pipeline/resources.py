@@ -86,6 +86,22 @@ class Resources:
             return RoughInverse(self.geometry, self.workers, self.operator())
         return self.fbp
 
+    def back_project(self, rows: np.ndarray, cutoff: float, start: bool = False) -> np.ndarray:
+        """The filtered back projection of (rows, views, channels), as (slices, rows, columns).
+
+        With `start`, it is the `inverse` that makes starting images.
+        """
+        if self.geometry.is_cone:
+            return self.fbp(rows, cutoff, self.device)
+        images = np.empty((len(rows), *self.geometry.size), np.float32)
+        one = self.inverse if start else functools.partial(self.fbp, device=self.device)
+
+        def fill(index: int) -> None:
+            images[index] = one(rows[index], cutoff)
+
+        self.each(fill, range(len(rows)))
+        return images
+
     def at_once(self, most: int) -> int:
         """How many jobs may run side by side, if memory allows `most`. A card takes one at a time,
         and a user's operator may not be safe in threads."""
@@ -163,8 +179,8 @@ class Resources:
         return wider
 
     def cropped(self, block: Block) -> "Resources":
-        """Those of a block's rows and slices. A 2D geometry's serve every block."""
-        part = regions.cropped(self.geometry, block.rows, block.solved)
+        """Those of a block's rows, slices and views. A 2D geometry's serve every block."""
+        part = regions.cropped(self.geometry, block.rows, block.solved, block.views or None)
         if part is self.geometry:
             return self
         return Resources(part, self.options, self.workers, self.device)

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from ..core.angles import by_angle
+from ..core.angles import view_order
 from ..core.result import Validation
 from ..corrections.screening import Screened, without
 from ..errors import MarsWarning
@@ -38,7 +38,7 @@ def validate(plan: Plan, resources: Resources, source: Inputs, watch: Watch) -> 
     # A cone's outer rows cross slices that some views miss, which would be unfair to FDK.
     judged = [len(scans) // 2] if plan.slabs else range(len(scans))[block.inner]
     rows = [screened(scan, plan.setting.skip, resources) for scan in scans]
-    order = by_angle(plan.geometry.angles)[0]
+    order = view_order(scans[0].geometry)
     seen = order[np.any([rows[k].measurements().usable().any(1) for k in judged], 0)[order]]
     if len(seen) < _EVERY:
         return _not_done(f"it takes {_EVERY} usable views of slice {index}, which has {len(seen)}")
@@ -65,7 +65,7 @@ def validate(plan: Plan, resources: Resources, source: Inputs, watch: Watch) -> 
     projections = np.multiply(resources.attempt(predict), np.float32(plan.geometry.pixel))
     fbp_error, error, *unrefined = (
         _rms(np.hstack([_misses(rows[k], predicted[k], unseen) for k in judged]))
-        for predicted in np.reshape(projections, (-1, len(rows), *plan.geometry.shape))
+        for predicted in np.reshape(projections, (-1, len(rows), *scans[0].geometry.shape))
     )
     found = Validation(int(unseen.sum()), error, fbp_error)
     found.unrefined_error = unrefined[0] if unrefined else None
@@ -82,10 +82,8 @@ def _fbp(resources: Resources, rows: list[Screened], unseen: np.ndarray) -> np.n
             for row, usable in zip(rows, known, strict=True)
         ]
     )
-    if resources.geometry.is_cone:
-        fill_rows(sinograms, known.any((1, 2)))
-        return resources.inverse(sinograms, defaults.PAPER_CUTOFF)
-    return np.stack([resources.inverse(sinogram, defaults.PAPER_CUTOFF) for sinogram in sinograms])
+    fill_rows(sinograms, known.any((1, 2)))
+    return resources.back_project(sinograms, defaults.PAPER_CUTOFF, start=True)
 
 
 def _misses(row: Screened, predicted: np.ndarray, unseen: np.ndarray) -> np.ndarray:

@@ -13,7 +13,6 @@ from ..io.scans import Stack
 from ..io.scans.opening import Vet, open_vetted
 from ..io.scans.options import OPTIONS
 from ..pipeline import blocks, stacks
-from ..pipeline.slabs import Slabs
 from ..runtime import memory
 
 
@@ -55,7 +54,7 @@ def fitting_here(options: Given, slices: int | slice | range | None, client: Any
     """Refuses a cone whose slabs cannot fit even with no margin. A large one is slow to plan."""
 
     def vet(geometry: Geometry, binning: int) -> None:
-        slabs = Slabs(geometry, 0 if options.get("method") == "fbp" else blocks.halo(1), binning)
+        slabs = blocks.Slabs(geometry, blocks.halo(options), binning)
         needed = blocks.covering(slabs.blocks(), choose(slices, geometry.slices))
         slabs.check(needed, memory.capacity(), "this machine")
 
