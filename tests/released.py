@@ -1,6 +1,7 @@
-"""What a program can see of the package. `data/released.json` is this, as of the last release."""
+"""What a program can see of the package. `data/released_*.json` is this, as of each release."""
 
 import argparse
+import functools
 import inspect
 import json
 import sys
@@ -23,6 +24,7 @@ MEMBERS = {
 }
 
 
+@functools.cache
 def signatures():
     """Each argument's kind, and its default as text; None if it has none."""
     named = {name: getattr(am, name) for name in am.__all__}
@@ -46,6 +48,7 @@ def _text(default):
     return repr(default).split(" at 0x")[0]
 
 
+@functools.cache
 def flags():
     """For each command, each flag's number of values and its choices."""
     (commands,) = (a for a in cli.build_parser()._actions if a.nargs == argparse.PARSER)
@@ -59,6 +62,7 @@ def flags():
     }
 
 
+@functools.cache
 def plugins():
     """The options that each algorithm's help lists."""
     am.register()
@@ -72,6 +76,7 @@ def plugins():
     }
 
 
+@functools.cache
 def stored():
     """The fields of each format, and the names of the recorded settings."""
     scan = stack(2)
