@@ -13,6 +13,7 @@ from phantoms import disc_image, scanner, turn
 import astra_mars as am
 from astra_mars.pipeline.run import Run
 from astra_mars.plugin.options import OPTIONS
+from astra_mars.plugin.steps import Stepper
 
 NAMES = ("PWLS-MARS", "PWLS-ST", "PWLS-EP", "FBP-FAN")
 no_card = pytest.mark.skipif(astra.use_cuda(), reason="needs a machine with no CUDA device")
@@ -40,6 +41,39 @@ def by_library(script, init=None, readings=(), **options):
 def test_works_with_no_options(script, name):
     am.register()  # for the second time
     assert error(script.run(name)) < 0.15
+
+
+@pytest.mark.parametrize("name", ["PWLS-MARS", "FBP-FAN"])
+def test_works_through_create_reconstruction(script, name):
+    arguments = name, script.projector, script.sinogram, 8
+    assert_array_equal(astra.create_reconstruction(*arguments)[1], script.run(name))
+    bounds = {"use_minc": "yes", "minc": 0.004, "use_maxc": "yes", "maxc": 0.015}
+    image = astra.create_reconstruction(*arguments, **bounds)[1]
+    assert_allclose([image.min(), image.max()], [0.004, 0.015], rtol=1e-6)
+
+
+def test_the_residual_norm_comes_from_the_plugin_object(script):
+    algorithm = script.create("PWLS-EP")
+    astra.algorithm.run(algorithm, 5)
+    projected = astra.create_sino(astra.data2d.get(script.volume), script.projector)[1]
+    norm = astra.algorithm.get_plugin_object(algorithm).get_res_norm()
+    assert norm == pytest.approx(np.linalg.norm(projected - script.sinogram), rel=1e-3)
+    with pytest.raises(AstraError, match="not supported"):  # ASTRA never asks a plugin
+        astra.algorithm.get_res_norm(algorithm)
+
+
+@pytest.mark.parametrize("gpus", [[1], [1, 0], np.array([1, 2])], ids=str)
+def test_takes_the_first_of_a_list_of_gpus(script, gpus, monkeypatch, recwarn):
+    devices = []
+
+    def on_the_cpu(geometry, device, **options):
+        devices.append(device)
+        return Stepper(geometry, **options)
+
+    monkeypatch.setattr("astra_mars.plugin.algorithms.Stepper", on_the_cpu)
+    script.create("PWLS-EP", GPUindex=gpus)
+    assert devices == ["cuda:1"]
+    assert any("only one GPU" in str(w.message) for w in recwarn) == (len(gpus) > 1)
 
 
 def test_beats_cgls_at_its_best():

@@ -46,6 +46,17 @@ class _Algorithm(astra.plugin.base):
         """One `Step` for each iteration since the inputs last changed."""
         return () if self.result is None else self.result.history
 
+    def get_res_norm(self) -> float:
+        """The norm of the projection data less the projected reconstruction, as both stand now.
+
+        It is unweighted, and leaves out masked rays. `astra.algorithm.get_res_norm` cannot reach a
+        plugin, so call this instead.
+        """
+        server, scan, image, _ = self._read()
+        volumes = image.reshape(-1, *scan.geometry.grid)  # a stack is projected slice by slice
+        projected = np.reshape([server.project(part) for part in volumes], scan.readings.shape)
+        return float(np.linalg.norm((scan.line_integrals() - projected)[scan.usable()]))
+
     def astra_init(self, config: dict[str, Any]) -> None:
         try:
             self._given = options.parse(config, self.method)
@@ -91,7 +102,7 @@ class _Algorithm(astra.plugin.base):
         return options.settings_of(self._given, objects.data_module(self._given) is astra.data3d)
 
     def _store(self, result: Reconstruction, before: np.ndarray, support: Any) -> np.ndarray:
-        # The solver's change of unit can leave a bound's last bit out.
+        # Rounding in the solver's change of unit can put a pixel just past a bound.
         result = dataclasses.replace(result, image=result.image.reshape(before.shape))
         image = result.image.clip(result.settings["lower"], result.settings["upper"])
         image = image if support is None else np.where(support, image, before)

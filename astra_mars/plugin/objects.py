@@ -82,7 +82,7 @@ def matrix_id(given: Given) -> int | None:
 def projector_settings(given: Given, geometry: Geometry, others: Given) -> dict[str, Any]:
     """The options of a `Reconstructor` that make it project as the user's projector does.
 
-    Once that one's matrix does not fit, the Fourier projector takes its place where it can.
+    If its matrix is too large to store, the Fourier projector takes its place where it can.
     """
     if (matrix := matrix_id(given)) is not None:
         return {"operator": _look_up("MatrixID", matrix, astra.matrix.get, "a sparse matrix")}
@@ -103,7 +103,7 @@ def projector_settings(given: Given, geometry: Geometry, others: Given) -> dict[
 
 
 def check_projector(given: Given, geometry: Geometry) -> None:
-    """Warn of a projector that does not see the data as their own geometry says."""
+    """Warn of a projector that does not match the geometry of the data objects."""
     if not has_projector(given) or is_cuda(given) or matrix_id(given) is not None:
         return
     projector = int(given["ProjectorId"])
@@ -117,10 +117,10 @@ def check_projector(given: Given, geometry: Geometry) -> None:
             "ProjectorId: the projector's angles, detector or volume are not those of the data; "
             "make the projector and both data objects from the same geometries"
         )
-    elif geometry.aspect != 1 and not _is_true(projector, geometry):
+    elif geometry.aspect != 1 and not _is_accurate(projector, geometry):
         message = (
-            "ProjectorId: this kernel of ASTRA's is wrong for pixels that are not square, so it "
-            "suits only a sinogram that it made itself; for any other, leave ProjectorId out"
+            "ProjectorId: this kernel of ASTRA's is wrong for pixels that are not square; leave "
+            "ProjectorId out, unless the sinogram was simulated with the same projector"
         )
     else:
         return
@@ -135,7 +135,7 @@ def _same_rays(one: Geometry, other: Geometry) -> bool:
     return bool(max(turned, np.abs(lines[0][1] - lines[1][1]).max(), np.ptp(grids, 0).max()) < near)
 
 
-def _is_true(projector: int, geometry: Geometry) -> bool:
+def _is_accurate(projector: int, geometry: Geometry) -> bool:
     """Whether it projects a smooth spot as ours does."""
     rows, columns = np.meshgrid(*(np.linspace(-1, 1, n) for n in geometry.size), indexing="ij")
     spot = np.exp(-20 * ((rows - 0.3) ** 2 + (columns - 0.2) ** 2), dtype=np.float32)
@@ -144,7 +144,7 @@ def _is_true(projector: int, geometry: Geometry) -> bool:
 
 
 def has_projector(given: Given) -> bool:
-    """Whether a 2D one is given. ASTRA's only 3D one is `cuda3d`, which says nothing new."""
+    """Whether a 2D one is given. A 3D one is always `cuda3d`, and is only checked."""
     if "ProjectorId" in given and data_module(given) is astra.data3d:
         _look_up("ProjectorId", given["ProjectorId"], astra.projector3d.is_cuda, "a 3D projector")
         return False
@@ -218,7 +218,7 @@ def _project(projector: int, image: np.ndarray, shape: tuple[int, int]) -> np.nd
 def _find_kernel(projector: int, geometry: Geometry) -> str | None:
     """ASTRA does not tell a projector's type, so see which kernel projects noise as it does."""
     noise = np.random.default_rng(0).standard_normal(geometry.size, np.float32)
-    views = np.argsort(-np.abs(np.sin(2 * geometry.angles) - 0.1))[:3]  # askew, where they differ
+    views = np.argsort(-np.abs(np.sin(2 * geometry.angles) - 0.1))[:3]  # kernels differ obliquely
     wanted = _project(projector, noise, geometry.shape)[views] / geometry.pixel
     errors = {}
     for kernel in KERNELS:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import astra
+import numpy as np
 
 from .. import checks
 from ..core.options import METHODS
@@ -72,7 +73,7 @@ OPTIONS = {
     "FilterType": Option("hann (the default) or ram-lak.", _FBP),
     "FilterD": Option("Where the Hann window ends, as a fraction of Nyquist.", _FBP, "cutoff"),
     "ShortScan": Option("Has no effect: short scans are found from the angles.", _FBP),
-    "GPUindex": Option("The CUDA device to run on."),
+    "GPUindex": Option("The CUDA device to run on. Of a list, the first is used."),
     "Device": Option("auto, cpu or cuda. By default the projector decides.", METHODS, "device"),
     "Threads": Option("The most threads to use.", METHODS, "threads"),
 }
@@ -82,6 +83,8 @@ _SYNONYMS = {option.setting: name for name, option in OPTIONS.items() if option.
     "i0": "Incident",
     "electronicnoise": "ElectronicSigma",
 }
+_BOUNDS = {"MinConstraint": 0, "MaxConstraint": 255}  # ASTRA's, for a Use... without a value
+_ON, _OFF = ("yes", "true", "on", "1"), ("no", "false", "off", "0")
 
 
 def options_of(method: str) -> list[str]:
@@ -111,7 +114,7 @@ def parse(config: Mapping[str, Any], method: str) -> dict[str, Any]:
     known = [*IDS, *options_of(method)]
     spellings = {name.lower(): name for name in (*IDS, *OPTIONS)} | _SYNONYMS
     given: dict[str, Any] = {}
-    for key, value in (*config.items(), *config.get("options", {}).items()):
+    for key, value in (*config.items(), *_modernised(config.get("options", {})).items()):
         if key in ("type", "options"):
             continue
         name = spellings.get(key.lower().replace("_", ""), key)
@@ -125,8 +128,24 @@ def parse(config: Mapping[str, Any], method: str) -> dict[str, Any]:
     return given
 
 
+def _modernised(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options, with those that `astra.create_reconstruction` always adds in today's form."""
+    result = dict(options)
+    result.pop("ProjectionOrder", None)  # every iteration uses all the projections
+    for bound in ("MinConstraint", "MaxConstraint"):
+        used, value = result.pop(f"Use{bound}", "no"), result.pop(f"{bound}Value", None)
+        if _is_on(f"Use{bound}", used):
+            result[bound] = _BOUNDS[bound] if value is None else value
+    return result
+
+
+def _is_on(name: str, value: Any) -> bool:
+    text = str(value).lower().removesuffix(".0")
+    return checks.choice(name, text, (*_ON, *_OFF)) in _ON
+
+
 def settings_of(given: Mapping[str, Any], volume: bool = False) -> dict[str, Any]:
-    """Those of the parsed options that go to the `Reconstructor`, in its terms."""
+    """Those of the parsed options that go to the `Reconstructor`, under its names."""
     settings = {
         option.setting: given[name]
         for name, option in OPTIONS.items()
@@ -135,7 +154,10 @@ def settings_of(given: Mapping[str, Any], volume: bool = False) -> dict[str, Any
     settings.setdefault("refine", False)
     if "model" in settings:
         settings["model"] = str(settings["model"])  # a file called 7 arrives as a number
-    if (gpu := checks.integer("GPUindex", given.get("GPUindex", -1), -1, 999)) >= 0:
+    gpus = [checks.integer("GPUindex", n, -1, 999) for n in np.ravel(given.get("GPUindex", -1))]
+    if len(gpus) > 1:
+        warnings.warn(f"GPUindex: only one GPU is used, number {gpus[0]}", MarsWarning, 2)
+    if gpus and (gpu := gpus[0]) >= 0:
         if settings.get("device") == "cpu":
             raise InputError("GPUindex: expected none with Device cpu; leave one of them out")
         if volume and "device" not in settings and not astra.use_cuda():  # as all 3D scripts may

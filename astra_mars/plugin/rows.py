@@ -22,7 +22,7 @@ def one_row_a_slice(
     spacing, vectors = (high - low) / slices, np.array(rays.get("Vectors", np.zeros((1, 12))))
     middle, step = vectors[0, 5], rays.get("DetectorSpacingY", vectors[0, 11])
     if not step or np.ptp(vectors[:, [5, 11]] * [1, rows], axis=0).max() > _TOLERANCE * spacing:
-        return rays, grid, readings  # it is refused later, by name
+        return rays, grid, readings  # tilted or moving rows cannot be rebinned
     centres = (middle + (np.arange(rows) - (rows - 1) / 2) * step - low) / spacing
     half, bottoms = abs(step) / spacing / 2, np.arange(slices)[:, None]
     overlap = np.minimum(centres + half, bottoms + 1) - np.maximum(centres - half, bottoms)

@@ -58,7 +58,7 @@ def _take(lock: BinaryIO, output: Path) -> None:
     except BlockingIOError:
         raise InputError(f"{output}: another run is writing it; wait, or stop that one") from None
     except (ImportError, OSError):
-        pass  # no locks here; the checksums still keep the slices right
+        pass  # this file system has no locks; the checksums still protect the slices
 
 
 def clear(folder: Path, keep: tuple[str, ...] = ()) -> None:

@@ -51,7 +51,7 @@ def open_stack(
 
 
 def fitting_here(options: Given, slices: int | slice | range | None, client: Any) -> Vet | None:
-    """Refuses a cone whose slabs cannot fit even with no margin. A large one is slow to plan."""
+    """A check that refuses a cone beam too large for this machine, before its slow planning."""
 
     def vet(geometry: Geometry, binning: int) -> None:
         slabs = blocks.Slabs(geometry, blocks.halo(options), binning)
