@@ -15,6 +15,7 @@ from astra_mars.core.cone import cropped
 from astra_mars.projectors.cone.cpu import ConeOperator
 from astra_mars.projectors.cone.fdk import FDK
 from astra_mars.projectors.cone.footprints import plain_forward
+from astra_mars.projectors.cone.scene import Grid, Poses
 from astra_mars.projectors.rays import owned
 from astra_mars.runtime.threads import Workers
 
@@ -60,7 +61,9 @@ def noise(shape):
 def test_the_kernel_equals_its_plain_twin(geometry):
     operator = ConeOperator(geometry, ONE)
     volume = noise(operator.size)
-    np.testing.assert_allclose(operator.forward(volume), plain_forward(geometry, volume), atol=2e-3)
+    grid = Grid.of(geometry)
+    plain = plain_forward(Poses.of(geometry).on(grid), grid.steps, volume)
+    np.testing.assert_allclose(operator.forward(volume), plain, atol=2e-3)
 
 
 @settings(max_examples=25)
