@@ -130,7 +130,7 @@ def choose(geometry: Geometry, set_up: SetUp, wanted: str | None = None) -> str:
         return wanted
     if set_up.exact or set_up.kernel or set_up.rays:
         names = [name for name in names if name != "fourier"]
-    elif not geometry.is_fan:  # building the matrix takes longer than all of a run's transforms
+    elif geometry.beam == "parallel":  # a matrix takes longer to build than to do without
         names.insert(1, names.pop(names.index("fourier")))
     return next(name for name in names if not BACKENDS[name].refusal(geometry, set_up))
 
