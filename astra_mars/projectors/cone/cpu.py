@@ -55,7 +55,7 @@ class ConeOperator:
         ]
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        readings = np.empty(self.shape, np.float32)
+        image, readings = np.require(image, np.float32, "W"), np.empty(self.shape, np.float32)
         for group in self._groups:
             group.project(image, readings)
         return readings
@@ -107,10 +107,7 @@ class _Group:
         bricks = simd.aligned_zeros(len(origins), depth, width, height)
 
         def pack(k: int) -> bool:
-            voxels = image[self._bricks.window(origins[k])].transpose(1, 2, 0)
-            if filled := bool(voxels.any()):
-                bricks[k, *map(slice, voxels.shape)] = voxels
-            return filled
+            return kernel.exchange(True, image[self._bricks.window(origins[k])], bricks[k])
 
         filled = np.flatnonzero(self._workers.map(pack, range(len(origins))))
         origins = np.column_stack([origins[filled], filled * bricks[0].size])
@@ -149,8 +146,7 @@ class _Group:
         def smear(origin: np.ndarray) -> None:
             brick = simd.aligned_zeros(depth, width, height)
             self._run(False, brick, np.array([[*origin, 0]]), flat, sheets)
-            voxels = image[self._bricks.window(origin)]
-            voxels += brick.transpose(2, 0, 1)[*map(slice, voxels.shape)]
+            kernel.exchange(False, image[self._bricks.window(origin)], brick)
 
         sheets = Sheets.of(self._upright.part(batch), self._bricks)
         self._workers.map(pack, batches(self._upright.part(batch)))

@@ -14,11 +14,14 @@ import numpy as np
 
 from ...core.cone import NEAREST
 from ...runtime.jit import inlined, kernel
-from ...runtime.simd import fma, if_above, item, load, splat, store
+from ...runtime.simd import fma, if_above, item, load, prefetch, splat, store
 from .footprints import STEP
 
 EDGE = 16
 SPARE = 3  # channels, as the banded matrix takes them by fours
+_LINE = 16  # floats in a line of the cache
+_AHEAD = 3  # columns by which their voxels are asked for before they are needed
+_RAMP = np.arange(EDGE, dtype=np.float32)
 
 
 @kernel
@@ -42,9 +45,8 @@ def project(
     raw = np.zeros((2 * channels + 2 * SPARE) * height + 3 * EDGE, np.float32)
     shadow = raw[-np.intp(raw.ctypes.data) % 64 // 4 :]
     chords, shapes = np.empty((channels + 3, count), np.float32), np.empty((5, count), np.float32)
-    first, voxels = np.empty(count, np.int32), np.empty(count, np.int32)
+    first, voxels = np.empty(count, np.int32), np.zeros(count + _AHEAD, np.int32)
     shares = np.empty((max(rows, height) + EDGE) * len(lanes), np.float32)
-    ramp = load(np.arange(len(lanes)).astype(np.float32), 0, lanes)
 
     for brick in range(len(origins)):
         x, y, z, place = origins[brick, 0], origins[brick, 1], origins[brick, 2], origins[brick, 3]
@@ -68,26 +70,35 @@ def project(
                 at, n = EDGE + (view * (channels + SPARE) + low) * stride, high + taps - low
                 n = min(n, channels - low)
                 bottom, top = _vectors(-foot / scale, (rows - foot) / scale, height, lanes)
+                lowest, highest = _vectors(foot, foot + scale * height, rows, lanes)
                 on_panel, in_shadow = (views, at, stride), (shadow, EDGE, height)
+                # The next view is much like this one. Each sheet asks for its share of that.
+                for channel in range(n * step // last, n * (step + thick) // last):
+                    line = at + (channels + SPARE + channel) * stride
+                    for k in range(lowest, highest + _LINE, _LINE):
+                        prefetch(views, line + k)
                 if not forward:
                     boxes = foot, scale, 1.0, rows
-                    _band(False, boxes, bottom, top, n, on_panel, in_shadow, shares, ramp, lanes)
+                    _band(False, boxes, bottom, top, n, on_panel, in_shadow, shares, lanes)
                 for tap in range(0, taps, 3):
                     flat, start = chords[tap:].ravel(), EDGE + (tap - low) * height
                     for column in range(begin, end):
                         voxel = place + item(voxels, column)
+                        soon = place + item(voxels, column + _AHEAD)
                         cell = start + item(first, column) * height
                         a = splat(item(flat, column), lanes)
                         b = splat(item(flat, count + column), lanes)
                         c = splat(item(flat, 2 * count + column), lanes)
                         if forward:
                             for k in range(bottom, top, len(lanes)):
+                                prefetch(bricks, soon + k)
                                 value = load(bricks, voxel + k, lanes)
                                 _add(shadow, cell + k, a, value, lanes)
                                 _add(shadow, cell + height + k, b, value, lanes)
                                 _add(shadow, cell + 2 * height + k, c, value, lanes)
                         else:
                             for k in range(bottom, top, len(lanes)):
+                                prefetch(bricks, soon + k)
                                 value = load(bricks, voxel + k, lanes)
                                 value = fma(a, load(shadow, cell + k, lanes), value)
                                 value = fma(b, load(shadow, cell + height + k, lanes), value)
@@ -95,10 +106,24 @@ def project(
                                 store(bricks, voxel + k, value)
                 if forward:
                     boxes = -foot / scale, 1 / scale, scale, height
-                    bottom, top = _vectors(foot, foot + scale * height, rows, lanes)
-                    _band(True, boxes, bottom, top, n, in_shadow, on_panel, shares, ramp, lanes)
+                    _band(True, boxes, lowest, highest, n, in_shadow, on_panel, shares, lanes)
                     for k in range(EDGE, EDGE + n * height, len(lanes)):
                         store(shadow, k, splat(np.float32(0), lanes))
+
+
+@kernel
+def exchange(packing: bool, voxels: Any, brick: Any) -> bool:
+    """Copy (z, y, x) voxels into a brick and say if any is not 0, or add the brick to them."""
+    filled = False
+    for y in range(voxels.shape[1]):
+        for z in range(voxels.shape[0]):
+            for x in range(voxels.shape[2]):
+                if packing:
+                    brick[y, x, z] = voxels[z, y, x]
+                    filled |= voxels[z, y, x] != 0
+                else:
+                    voxels[z, y, x] += brick[y, x, z]
+    return filled
 
 
 @inlined
@@ -198,7 +223,6 @@ def _band(
     given: Any,
     result: Any,
     shares: Any,
-    ramp: Any,
     lanes: Any,
 ) -> None:
     """Apply a sheet's boxes to some channels, four at a time, for results `bottom` to `top`.
@@ -208,7 +232,7 @@ def _band(
     """
     (foot, scale, gain, count), (source, start, step), (target, to, stride) = boxes, given, result
     zero, one = splat(np.float32(0), lanes), splat(np.float32(1), lanes)
-    drift = (len(lanes) - 1) * (scale - 1)
+    ramp, drift = load(_RAMP, 0, lanes), (len(lanes) - 1) * (scale - 1)
     for vector in range(bottom, top, len(lanes)):
         low = foot + vector * scale
         begin = int(np.floor(max(low + min(drift, 0.0), 1.0 - len(lanes))))
