@@ -13,7 +13,7 @@ from small_stacks import stack
 import astra_mars as am
 from astra_mars.cli import main
 from astra_mars.pipeline.plan import Plan
-from astra_mars.volume.cluster import Cluster
+from astra_mars.volume.cluster import Cluster, most_memory
 
 dask, distributed = map(pytest.importorskip, ["dask", "distributed"])
 
@@ -135,3 +135,12 @@ def test_only_the_block_that_kills_workers_is_bad_and_not_one_queued_behind_it(m
 def test_a_wrong_address_is_refused(local):
     with pytest.raises(am.InputError, match="dask scheduler"):
         am.reconstruct_volume("scan.npz", "far.npy", client="nonsense://127.0.0.1")
+
+
+def test_the_largest_worker_is_found_among_more_than_five():
+    def scheduler_info(n_workers=5):  # as distributed 2025.5 has it
+        limits = [1e9] * 5 + [3e9]
+        listed = limits if n_workers == -1 else limits[:n_workers]
+        return {"workers": {k: {"memory_limit": limit} for k, limit in enumerate(listed)}}
+
+    assert most_memory(SimpleNamespace(scheduler_info=scheduler_info)) == 3e9

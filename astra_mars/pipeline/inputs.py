@@ -49,7 +49,7 @@ class Inputs:
             errors = _of_slices(block, errors)
         for index in block.solved:
             try:
-                starts.append(self._start(index))
+                starts.append(self.start(index))
             except InputError as error:
                 errors[index] = error
                 starts.append(None)
@@ -63,7 +63,7 @@ class Inputs:
             raise error
         return work
 
-    def _start(self, index: int) -> np.ndarray | None:
+    def start(self, index: int) -> np.ndarray | None:
         if self.init is None or index not in self.chosen:
             return None
         return checks.image("init", self.init[self.chosen.index(index)], self.stack.geometry.size)

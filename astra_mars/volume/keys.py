@@ -4,6 +4,7 @@ Nothing that the package finds or corrects is in a key, so a better correction l
 So does a new option or field, for as long as it is at its default.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 from collections.abc import Mapping
@@ -17,6 +18,7 @@ from ..core.options import DEFAULTS, Given
 from ..errors import InputError
 from ..io.arrays import Lazy
 from ..model import load_model
+from ..model.refiner import load_refiner
 from ..pipeline.blocks import Block
 from ..pipeline.inputs import Inputs
 from ..priors.own import Checked
@@ -46,6 +48,8 @@ class Keys:
             options["skip"] = "all"
         if "model" in given:
             options["model"] = dataclasses.replace(load_model(given["model"]), record={})
+        if "refiner" in given:
+            options["refiner"] = dataclasses.replace(load_refiner(given["refiner"]), record={})
         # A user's own operator and prior are known by what they do.
         if not isinstance(given.get("operator", ""), str):
             probe = np.random.RandomState(0).random(geometry.size).astype(np.float32)
@@ -59,10 +63,14 @@ class Keys:
 
     def block(self, block: Block) -> str:
         """Stands for one block's readings and starting images."""
-        init, chosen = self._source.init, self._source.chosen
-        started = [] if init is None else [k for k in block.solved if k in chosen]
-        starts = [np.asarray(init[chosen.index(k)], np.float32) for k in started]  # type: ignore[index]
+        started = [] if self._source.init is None else block.solved
+        starts = [self._start(number) for number in started if number in self._source.chosen]
         return digest([[self._row(row) for row in block.rows], starts])
+
+    def _start(self, number: int) -> np.ndarray | None:
+        with contextlib.suppress(InputError):  # that fails one slice, and not its whole block
+            return self._source.start(number)
+        return None
 
     def _row(self, row: int) -> str | None:
         if row not in self._rows:
@@ -98,10 +106,10 @@ def digest(value: Any) -> str:
         content = ",".join(map(digest, value)).encode()
     elif isinstance(value, Path):
         content = value.read_bytes()
-    elif isinstance(value, np.ndarray) and value.ndim:
+    elif (value := np.asarray(value)).ndim:
         content = f"{value.shape}{value.dtype.str}".encode() + value.tobytes()
     else:
-        value = np.asarray(value).item()
+        value = value.item()
         content = repr(float(value) if isinstance(value, int) else value).encode()  # 4 is 4.0
     return hashlib.sha256(content).hexdigest()[:_LENGTH]
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.corrections import CORRECTIONS
-from ..core.options import DECLARED, DEFAULTS, Given, checked
+from ..core.options import DEFAULTS, Given, checked
 from ..core.result import Reconstruction
 from ..errors import InputError
 from ..pipeline.blocks import Block
@@ -29,8 +29,12 @@ Solve = Callable[[Sink, Collection[int], Given], object]  # fills a sink with so
 
 # How each format's release worked, where it had no option to say so.
 _IMPLIED: dict[int, Given] = {
-    1: {"dimensions": 2, "skip": [name for name in CORRECTIONS if name not in ("air", "faults")]},
-    2: {},
+    1: {
+        "refine": False,
+        "dimensions": 2,
+        "skip": [name for name in CORRECTIONS if name not in ("air", "faults")],
+    },
+    2: {"refine": False},
 }
 # What they could record for an option that was not given. Any other value was asked for.
 _UNASKED: dict[str, Container[object]] = {
@@ -73,8 +77,7 @@ def take_up(job: Job, options: Given, solve: Solve) -> None:
 
 
 def _settings(entry: Entry) -> Given:
-    later = {"refine": False} if "refine" in DECLARED else {}
-    return later | _IMPLIED[entry.version] | entry.settings
+    return _IMPLIED[entry.version] | entry.settings
 
 
 def _suits(entry: Entry, number: int, options: Given) -> bool:

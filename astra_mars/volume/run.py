@@ -17,7 +17,7 @@ from ..io.images.labelled import Labelled, Window
 from ..io.images.save import check_display, check_image_output
 from ..io.outputs import check_output
 from ..io.scans import Stack
-from ..model import PRETRAINED
+from ..model import own_files
 from ..pipeline import execute
 from ..pipeline.inputs import Inputs
 from ..pipeline.plan import make_plan
@@ -107,9 +107,7 @@ def write_volume(
         vet = fitting_here(options, slices, client)
         stack = open_stack(scan, reading, options, display["spacing"], vet, held)
         options = also_skipping(options, stack.skip)
-        geometry, inputs = stack.geometry, list(stack.files)
-        if isinstance(model := options.get("model"), str) and model.lower() not in PRETRAINED:
-            inputs.append(model)
+        geometry, inputs = stack.geometry, [*stack.files, *own_files(options)]
         source = Inputs(stack, chosen := choose(slices, height(stack)), init)
         stacked = slices is None or isinstance(slices, slice | range)
         shape = (len(chosen),) * stacked + geometry.size
