@@ -12,6 +12,7 @@ from synthetic_scans import counts
 import astra_mars as am
 from astra_mars.cli import main
 from astra_mars.core.cone import on_panel
+from astra_mars.core.regions import cropped
 from astra_mars.io.scans import open_scan
 
 BALLS = [(0, 0, 0, 17, 0.02), (10, 5, 1, 5, 0.06), (-6, -9, -3, 4, 0.04)]
@@ -168,7 +169,6 @@ def test_the_stages_own_angles_are_used(tmp_path, vendor, name, head, line):
     ("vendor", "edit", "words"),
     [
         ("nikon", ("", ""), "60 projections"),
-        ("nikon", ("WhiteLevel", "ObjectTilt=30\nWhiteLevel"), "tilted"),
         ("nikon", ("WhiteLevel", "HelixPitch=3.5\nWhiteLevel"), "helical"),
         ("bruker", ("ROUND", "SPIRAL"), "helical"),
         ("phoenix", ("Active=0", "Active=1"), "helical"),
@@ -199,7 +199,7 @@ def test_nikons_region_and_a_table_that_does_not_fit(tmp_path):
     (tmp_path / "part.ang").write_text("1: 0\n2: 6\n3: 12")
     with pytest.warns(am.MarsWarning, match="even steps"):
         found = am.load_scan(path).geometry
-    assert_near(found, geometry.replace(rows=30, channels=44, row_offset=-1, offset=0.5))
+    assert_near(found, cropped(geometry, range(2, 32), channels=range(4, 48)))
 
 
 def test_a_scanners_folder_with_parts_missing_or_to_spare(tmp_path):
@@ -216,6 +216,24 @@ def test_a_scanners_folder_with_parts_missing_or_to_spare(tmp_path):
     (tmp_path / "part~010007.tif").unlink()
     with pytest.raises(am.InputError, match="none numbered 7"):
         open_scan(path)
+
+
+def test_brukers_master_log_names_its_parts(tmp_path):
+    path, geometry = write_scan(tmp_path, "bruker", ("Camera to Source", "Other"))
+    for options in ({}, {"source_to_detector": 300}):  # either gives the same rays
+        found = am.load_scan(path, **options).geometry
+        assert found.pitch / found.magnification == pytest.approx(1)
+    assert found.source_to_detector == 300
+    (master := tmp_path / "part.log").write_text(BRUKER.replace("~01", "~00"))
+    with pytest.raises(am.InputError, match="master log of 2 connected scans"):
+        open_scan(master)
+    assert_near(am.load_scan(master, key="~01").geometry, geometry)
+
+
+def test_a_helix_of_unknown_rise_takes_it_from_the_flag(tmp_path):
+    path, _ = write_scan(tmp_path, "bruker", ("ROUND", "SPIRAL"))
+    heights = am.load_scan(path, helix=10).geometry.vectors[:, 2]
+    np.testing.assert_allclose(np.diff(heights), 10 * 3.6 / 360)
 
 
 def test_bare_frames_with_flags(tmp_path):

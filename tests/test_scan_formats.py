@@ -207,19 +207,36 @@ def test_a_bad_slice_fails_alone(tmp_path, fault, bad):
 
 
 @pytest.mark.parametrize("form", ["scan.tif", "scan.h5"])
-def test_compressed_frames_are_not_decoded_again_for_every_few_rows(tmp_path, monkeypatch, form):
+@pytest.mark.parametrize("room", [1, 2**27])
+def test_compressed_frames_are_decoded_only_once(tmp_path, monkeypatch, form, room):
     frames, path, decoded = np.tile(PROJECTIONS, (1, 8, 1)), tmp_path / form, []
     if form == "scan.tif":
         tifffile.imwrite(path, frames, compression="zlib")
+        owner, name = tifffile.TiffPage, "asarray"
     else:
         with h5py.File(path, "w") as file:
-            file.create_dataset("a", data=frames, chunks=(1, 40, 48), compression=1)
-    monkeypatch.setattr("astra_mars.io.scans.slices._BLOCK_BYTES", 1)
+            file.create_dataset("counts", data=frames, chunks=(1, 40, 48), compression=1)
+        owner, name = h5py.Dataset, "__getitem__"
+    for limit in (
+        "scans.slices._BLOCK_BYTES",
+        "scans.slices._MOST_BYTES",
+        "arrays.unpacking._IN_MEMORY",
+    ):
+        monkeypatch.setattr(f"astra_mars.io.{limit}", room)
+    real = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: decoded.append(real(*a, **k)) or decoded[-1])
     with open_scan(path, angles=DEGREES, layout="projections") as stack:
-        part = Lazy.part
-        monkeypatch.setattr(Lazy, "part", lambda *given: decoded.append(1) or part(*given))
         np.testing.assert_array_equal([row.counts for row in stack], frames.swapaxes(0, 1))
-    assert len(decoded) == 1
+    # Bare frames are also sampled, to see which way the axis lies.
+    assert frames.size <= sum(part.size for part in decoded) < 2 * frames.size
+
+
+def test_a_large_npz_is_read_in_parts(tmp_path, monkeypatch):
+    monkeypatch.setattr("astra_mars.io.arrays.npy._CHECKED", 0)
+    monkeypatch.setattr("astra_mars.io.arrays.lazy.MAX_BYTES", STACK.nbytes // 2)
+    SCANS["stack"].save(tmp_path / "a.npz")
+    with open_scan(tmp_path / "a.npz") as stack:
+        np.testing.assert_array_equal([row.counts for row in stack], STACK)
 
 
 def test_every_file_that_is_read_is_listed(tmp_path):

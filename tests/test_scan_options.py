@@ -4,6 +4,7 @@ import argparse
 
 import numpy as np
 import pytest
+import scipy.io
 from synthetic_scans import counts, line_integrals, scanner
 
 import astra_mars as am
@@ -66,6 +67,8 @@ def test_numbered_whole_degrees_are_not_decimal_commas(path):
         ("0:4.5:175.5", DEGREES),
         (DEGREES[:, None], DEGREES),
         (np.arange(40) * 111.246, np.arange(40) * 111.246),
+        (np.arange(40) * 1.05 * np.pi, np.arange(40) * 189),
+        (np.linspace(0, 355, 40), np.linspace(0, 355, 40)),
         (np.arange(40) * 1.94161, np.degrees(np.arange(40) * 1.94161)),
     ],
 )
@@ -73,6 +76,22 @@ def test_angles_from_ranges_and_arrays(path, angles, degrees):
     scan = am.load_scan(path, angles=angles, offset=0)
     turn = np.exp(1j * scan.geometry.angles)
     np.testing.assert_allclose(turn, np.exp(1j * np.radians(degrees)), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["anglesRad", "theta_deg", "proj_angles_rad", "Angles"])
+def test_angles_are_found_by_their_name_in_the_unit_that_it_gives(tmp_path, name):
+    angles = DEGREES if "rad" not in name.lower() else 292 + np.radians(DEGREES)
+    scipy.io.savemat(tmp_path / "a.mat", {"sino": COUNTS, name: angles, "times": DEGREES + 1})
+    for options in ({}, {"angles": tmp_path / "a.mat"}):
+        found = am.load_scan(tmp_path / "a.mat", offset=0, **options).geometry.angles
+        np.testing.assert_allclose(found - found[0], GEOMETRY.angles, atol=1e-9)
+
+
+def test_radians_over_many_turns(path):
+    angles = np.arange(40) * 3.3
+    found = am.load_scan(path, angles=angles, angle_unit="radians", offset=0).geometry.angles
+    np.testing.assert_allclose(np.exp(1j * found), np.exp(1j * angles))
+    assert GEOMETRY.replace(angles=np.linspace(0, 60 * np.pi, 999, dtype="f4")).views == 999
 
 
 def test_a_repeated_last_view_makes_a_range_inclusive(path):

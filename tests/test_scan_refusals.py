@@ -51,7 +51,7 @@ def test_a_transposed_sinogram_is_known_by_its_look(tmp_path, views, incident):
 @pytest.mark.parametrize(
     ("changes", "options", "words"),
     [
-        ({"format_version": 3}, {}, "newer"),
+        ({"format_version": 4}, {}, "newer"),
         ({"angles": None, "pitch": None}, {}, "--angles.*--pitch"),
         ({"beam": None}, {}, "--beam"),
         ({"source_to_axis": None}, {}, "--source-to-axis"),
@@ -174,4 +174,7 @@ def test_bare_readings_are_known_by_their_look(name):
     assert guess_readings(photons) == "counts"
     assert guess_readings(photons / 1e4) == "counts"
     assert guess_readings(np.log(1e4 / photons)) == "line-integrals"
+    if name == "discs":  # as an electron microscope records them, and in an arbitrary unit
+        for floor in (-31886, 2000):
+            assert guess_readings(np.rint(floor + 3000 * SINOGRAM)) == "line-integrals"
     assert guess_readings(100 * OBJECTS[name]) == (None if name == "wide" else "line-integrals")

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from ..core.corrections import CORRECTIONS
-from ..core.geometry import BEAMS
+from ..core.geometry import BEAMS, POSED
 from ..core.geometry import UNITS as LENGTH_UNITS
 from ..io.scans import Stack
 from ..io.scans.angles import UNITS
@@ -27,7 +27,7 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
             {"metavar": "FILE|RANGE"},
         ),
         "angle_unit": ("default: by the file, or by how far they run", {"choices": UNITS}),
-        "beam": ("default: parallel", {"choices": BEAMS}),
+        "beam": ("default: parallel", {"choices": BEAMS + POSED}),
         "pitch": ("width of a channel, at the detector (default: 1)", _LENGTH),
         "source_to_axis": ("for a fan or cone beam", _LENGTH),
         "source_to_detector": ("for a fan or cone beam", _LENGTH),
@@ -48,6 +48,22 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
             "of a cone beam's panel, from rising channels toward rising rows: radians, or 0.3deg",
             {"metavar": "ANGLE"},
         ),
+        "helix": (
+            "a helical scan: how far the source rises in each turn, toward rising rows",
+            {"type": float, "metavar": "RISE"},
+        ),
+        "lamino_angle": (
+            "laminography: the tilt of the axis, in radians or as 30deg; 0 is ordinary tomography",
+            {"metavar": "ANGLE"},
+        ),
+        "stage_offset": (
+            "an offset scan: how far the turntable was moved, toward rising channels",
+            _LENGTH,
+        ),
+        "vectors": (
+            "any orbit: twelve numbers for each view, as in ASTRA's cone_vec or parallel3d_vec",
+            {"metavar": "FILE"},
+        ),
         "size": (
             "pixels in the image, as 512, ROWSxCOLUMNS or for a cone beam SLICESxROWSxCOLUMNS "
             "(default: the field of view)",
@@ -62,6 +78,11 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
             "add up N x N detector pixels, for a quick preview on a grid N times as coarse; the "
             "other options still describe the scan as it was recorded",
             {"type": int, "metavar": "N"},
+        ),
+        "crop": (
+            "the detector rows and channels to keep, as 100:900,20:-20; the other options still "
+            "describe the whole detector",
+            {"metavar": "A:B,C:D"},
         ),
         "readings": ("default: by the file, or by their look", {"choices": READINGS}),
         "layout": (

@@ -41,6 +41,15 @@ _GOLDEN = (1 + math.sqrt(5)) / 2
 _GOLDEN_STEPS = np.pi * np.array([1, 2, 1 / _GOLDEN, 2 / _GOLDEN]) / _GOLDEN
 
 
+def whole_half_turns(angles: np.ndarray) -> bool:
+    """Whether angles span a multiple of pi, with or without their last step."""
+    spans = np.ptp(angles) + np.array([0, np.median(np.abs(np.diff(angles)))])
+    rounding = 1e-3  # of angles that were written with a few decimals
+    # A whole number of degrees can be as near to one: 355 is 113 pi.
+    whole, halves = (np.abs(spans - unit * np.round(spans / unit)) for unit in (1, np.pi))
+    return bool(halves.min() < rounding < whole.min())
+
+
 def looks_like_degrees(angles: np.ndarray) -> bool:
     """Whether angles span what degrees would. Whole turns and golden steps tell the two apart."""
     if (span := np.ptp(angles)) <= 20:
@@ -48,8 +57,7 @@ def looks_like_degrees(angles: np.ndarray) -> bool:
     step = np.median(np.abs(np.diff(angles)))
     if span > 721:
         return bool(np.abs(step - np.degrees(_GOLDEN_STEPS)).min() < 0.02)
-    half_turns = np.array([span, span + step]) / np.pi  # with the end, and without
-    if span < 100 and np.abs(half_turns - half_turns.round()).min() < 1e-5:
+    if whole_half_turns(angles):
         return False
     return bool(np.abs(step - _GOLDEN_STEPS).min() > 1e-3)
 

@@ -57,6 +57,13 @@ def orbit(
     return circle.replace(**nearest_circular(poses.in_plane(moved), circle.is_fan), offset=0.0)
 
 
+def shifted(geometry: Geometry, shifts: np.ndarray, rows: int | None = None) -> Geometry:
+    """With each view's panel moved in its own plane, by (views, 2) channels and rows."""
+    first, middle, u, v = poses.parts(geometry.poses())
+    middle = middle + shifts[:, :1] * u + shifts[:, 1:] * v
+    return geometry.with_poses(np.hstack([first, middle, u, v]), rows)
+
+
 def _turns(angles: np.ndarray) -> np.ndarray:
     """How far the scan has come at each view, in turns from its middle."""
     if np.ptp(angles) <= 2 * np.pi:  # several turns may have been wrapped into one

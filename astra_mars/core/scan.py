@@ -171,7 +171,7 @@ class Scan:
         values |= {name: getattr(geometry, name) for name in _STORED_GEOMETRY[version]}
         values |= {"size": geometry.grid, "spacing": geometry.spacing or None}
         values["length_unit"] = None if geometry.length_unit == "mm" else geometry.length_unit
-        values["right_handed"] = None if geometry.right_handed else False
+        values["right_handed"] = False if geometry.slices and not geometry.right_handed else None
         arrays = {name: value for name, value in values.items() if value is not None}
         with atomic(path) as draft, open(draft, "wb") as file:
             np.savez(file, format_version=version, **arrays)

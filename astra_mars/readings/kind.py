@@ -11,6 +11,7 @@ from .air import outline
 
 _LARGEST_LOG = 30  # no detector measures a line integral beyond this
 _MANY = 1000  # line integrals seldom pass this, even with a pixel as the unit of length
+_DOME = 0.5  # a middle this much brighter than the sides may be an object, and not just the beam
 
 
 def check_readings(scan: Scan) -> None:
@@ -40,10 +41,14 @@ def guess_readings(readings: np.ndarray) -> str | None:
         return "counts"
     if _hump(small) or np.abs(np.median(small[:, [0, -1]])) <= max(0.05, 0.1 * np.ptp(small)):
         return "counts" if _shaded_ends(small) else "line-integrals"
+    if _stands_on_plateau(small):  # line integrals in another unit, or an electron microscope's
+        return "counts" if _shaded_ends(small) else "line-integrals"
     rise = _rise(small.mean(0)) / np.abs(small).mean()
     if abs(small.mean() - 1) < 0.05 and np.ptp(small.mean(0)) < 0.05:
         return "counts"  # air, divided by its flat
     # No air is in sight, so the shape must agree with the size of the numbers.
+    if np.median(small) < 0 or (np.median(small) > _MANY and rise > _DOME):
+        return None
     if not np.modf(readings[np.isfinite(readings)])[0].any() or np.median(small) > _MANY:
         return "counts"
     if rise > 0.05 and (1.2 < small.max() < _LARGEST_LOG or rise > 0.1):
@@ -108,6 +113,16 @@ def _hump(small: np.ndarray) -> bool:
     ends, top = np.median(small[:, [0, -1]], axis=0), np.median(small.max(1))
     standing = top > 10 * np.median(np.abs(small[:, [0, -1]] - ends))
     return bool(standing and np.abs(ends).max() < 0.1 * top and not _shaded_ends(small))
+
+
+def _stands_on_plateau(small: np.ndarray) -> bool:
+    """Whether both ends of the detector are one low, level floor, with a hump between them."""
+    if small.shape[1] < 8:
+        return False
+    floor = np.median(small[:, [0, 1, -2, -1]], axis=0)
+    above = small - floor.mean()
+    height, depth = np.median(above.max(1)), -np.median(above.min(1))
+    return bool(max(np.ptp(floor), depth / 2) < 0.05 * height and _hump(above))
 
 
 def _shaded_ends(small: np.ndarray) -> bool:

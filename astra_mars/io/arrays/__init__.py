@@ -24,6 +24,7 @@ _SIGNATURES = {
     "npz": (b"PK\x03\x04", b"PK\x05\x06"),
     "MATLAB": (b"MATLAB",),
     "HDF5": (b"\x89HDF",),
+    "OLE": (b"\xd0\xcf\x11\xe0",),
     "PNG": (b"\x89PNG",),
     "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
 }
@@ -32,6 +33,7 @@ _SUFFIXES = {  # for files with no signature at their start
     "npz": (".npz",),
     "MATLAB": (".mat",),
     "HDF5": (".h5", ".hdf5", ".hdf", ".nx", ".nxs"),
+    "OLE": (".txrm",),
     "PNG": (".png",),
     "TIFF": (".tif", ".tiff"),
     "MRC": (".mrc", ".mrcs", ".st", ".ali", ".rec"),
@@ -76,6 +78,8 @@ def open_arrays(path: Path, closing: contextlib.ExitStack) -> dict[str, Lazy]:
             return {"": open_mrc(path)}
         if kind == "PNG":
             return {"": open_png(path)}
+        if kind == "OLE":
+            raise InputError(f"{path}: expected arrays or text; save a spreadsheet as CSV")
         if kind == "text":
             return {"": Lazy.of(str(path), read_table(path)[0])}
         return {"": open_npy(path) if kind == "npy" else open_tiff(path, closing)}

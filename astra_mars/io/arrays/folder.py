@@ -43,8 +43,8 @@ def open_frames(files: Sequence[Path]) -> Lazy:
     parsed: dict[Path, Lazy] = {}  # files that are read in parts come round again for each part
 
     def fetch(box: Box) -> np.ndarray:
-        values = np.empty(extent(box), np.result_type(model.dtype, np.float32))
-        for file, frame in zip(files[box[0]], values, strict=True):
+        values = np.empty(extent(box), model.dtype)
+        for index, file in enumerate(files[box[0]]):
             with contextlib.ExitStack() as closing, reading(file):
                 image = parsed.get(file) or _open(file, closing)
                 if image.shape != model.shape:
@@ -52,13 +52,14 @@ def open_frames(files: Sequence[Path]) -> Lazy:
                         f"{file}: expected shape {model.shape} like {model.name}, got "
                         f"{image.shape}; keep only one scan in the folder"
                     )
-                frame[...] = image.fetch(box[1:])
-                if image.plain and frame.shape != image.shape:
+                values = values.astype(np.promote_types(values.dtype, image.dtype), copy=False)
+                values[index] = image.fetch(box[1:])
+                if image.direct and values.shape[1:] != image.shape:
                     parsed[file] = image
         return values
 
-    shape = len(files), *model.shape
-    return Lazy(str(files[0].parent), shape, model.dtype, fetch, packed=model.packed)
+    shape, dtype = (len(files), *model.shape), model.dtype
+    return Lazy(str(files[0].parent), shape, dtype, fetch, (1, *model.grain))
 
 
 def _first_whole(files: Sequence[Path], closing: contextlib.ExitStack) -> Lazy:

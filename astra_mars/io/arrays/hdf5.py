@@ -42,9 +42,10 @@ def lazy(dataset: Any) -> Lazy:
         _load_filters(name, dataset)
         return dataset[box]
 
-    tall = dataset.ndim == 3 and dataset.chunks and 4 * dataset.chunks[1] > dataset.shape[1]
-    packed = bool(tall and dataset.id.get_create_plist().get_nfilters())
-    return Lazy(name, dataset.shape, dataset.dtype, fetch, packed=packed)
+    grain = tuple(n if axis > 1 else 1 for axis, n in enumerate(dataset.chunks or dataset.shape))
+    if dataset.id.get_create_plist().get_nfilters():
+        grain = dataset.chunks
+    return Lazy(name, dataset.shape, dataset.dtype, fetch, grain)
 
 
 def sources(dataset: Any) -> list[Path]:

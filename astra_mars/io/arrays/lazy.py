@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ... import checks
 from ...errors import InputError
 
 MAX_BYTES = 2**33  # read into memory at once
+_SMALL = 2**24  # values in anything but the readings and their companions
 
 Box = tuple[slice, ...]  # a start and a stop for every axis
 
@@ -42,16 +44,20 @@ class Lazy:
     """`read()` gives the whole array and `part()` a range along one axis.
 
     Attributes:
-        plain: the values lie in the file as they are, and reading them needs nothing kept open.
-        packed: much of each frame is decoded, however little of it is wanted.
+        grain: the shape of the smallest piece that the format can read, such as a compressed
+            frame. A smaller part costs as much.
+        direct: the values lie in the file as they are, and reading them needs nothing kept open.
     """
 
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype
     fetch: Callable[[Box], np.ndarray]
-    plain: bool = False
-    packed: bool = False
+    grain: tuple[int, ...] = ()
+    direct: bool = False
+
+    def __post_init__(self) -> None:
+        checks.assign(self, grain=self.grain or (1,) * len(self.shape))
 
     @classmethod
     def of(cls, name: str, value: Any) -> "Lazy":
@@ -100,7 +106,8 @@ class Lazy:
         def fetch(box: Box) -> np.ndarray:
             return np.transpose(self.fetch(tuple(box[i] for i in np.argsort(order))), order)
 
-        return replace(self, shape=tuple(self.shape[i] for i in order), fetch=fetch)
+        shape, grain = (tuple(sides[i] for i in order) for sides in (self.shape, self.grain))
+        return replace(self, shape=shape, fetch=fetch, grain=grain)
 
     def reshape(self, *shape: int) -> "Lazy":
         """The same values, with axes of length 1 added or dropped."""
@@ -110,7 +117,9 @@ class Lazy:
             inner = tuple(slice(0, 1) if n == 1 else next(long) for n in self.shape)
             return np.reshape(self.fetch(inner), extent(box))
 
-        return replace(self, shape=shape, fetch=fetch)
+        sides = (side for side, n in zip(self.grain, self.shape, strict=True) if n != 1)
+        grain = tuple(1 if n == 1 else next(sides) for n in shape)
+        return replace(self, shape=shape, fetch=fetch, grain=grain)
 
     def squeeze(self) -> "Lazy":
         return self.reshape(*(n for n in self.shape if n != 1))
@@ -124,13 +133,24 @@ class Lazy:
 
         return replace(self, fetch=fetch)
 
+    def crop(self, axis: int, kept: range) -> "Lazy":
+        """A run of entries along one axis."""
+
+        def fetch(box: Box) -> np.ndarray:
+            part = slice(kept.start + box[axis].start, kept.start + box[axis].stop)
+            return self.fetch((*box[:axis], part, *box[axis + 1 :]))
+
+        shape = *self.shape[:axis], len(kept), *self.shape[axis + 1 :]
+        return replace(self, shape=shape, fetch=fetch)
+
     def take(self, frames: np.ndarray) -> "Lazy":
         """Some entries of the first axis, in any order."""
 
         def fetch(box: Box) -> np.ndarray:
             wanted = frames[box[0]]
             runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
-            return np.concatenate([self.fetch((slice(r[0], r[-1] + 1), *box[1:])) for r in runs])
+            parts = [self.fetch((slice(run[0], run[-1] + 1), *box[1:])) for run in runs]
+            return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
         return replace(self, shape=(len(frames), *self.shape[1:]), fetch=fetch)
 
@@ -143,8 +163,18 @@ def check_bytes(name: object, size: int) -> None:
     if size > MAX_BYTES:
         raise InputError(
             f"{name}: too large; the limit is {MAX_BYTES >> 30} GiB in memory at once, got "
-            f"{size / 2**30:.1f} GiB; a stack in HDF5, TIFF or .npy can be read slice by slice"
+            f"{size / 2**30:.1f} GiB; a stack in HDF5, TIFF, .npy or an uncompressed .npz is "
+            "read slice by slice"
         )
+
+
+def small(values: Lazy) -> np.ndarray:
+    """Read a file's angles, or one of its numbers or words."""
+    if values.size > _SMALL:
+        raise InputError(
+            f"{values.name}: too large; the limit is {_SMALL} values, got {values.size}"
+        )
+    return values.read()
 
 
 def raw(path: Path, offset: int, shape: Sequence[int], dtype: np.dtype) -> Lazy:
@@ -165,4 +195,5 @@ def raw(path: Path, offset: int, shape: Sequence[int], dtype: np.dtype) -> Lazy:
                 frame[:] = np.frombuffer(data, dtype).reshape(len(frame), *rest)[:, *others]
         return values.reshape(extent(box))
 
-    return Lazy(str(path), tuple(shape), dtype, fetch, plain=True)
+    grain = (1, 1, *rest)[: len(shape)]
+    return Lazy(str(path), tuple(shape), dtype, fetch, grain, direct=True)

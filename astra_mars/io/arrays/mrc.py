@@ -11,6 +11,8 @@ from ..extras import require
 from .lazy import Lazy, damaged, raw
 
 _ANGSTROM = 1e-7  # mm
+_FEI_TABLE = 1024, 32  # sections, and numbers for each
+_FEI_TILT, _FEI_PIXEL = 0, 11  # in degrees, and in metres
 
 
 def open_mrc(path: Path) -> Lazy:
@@ -29,9 +31,26 @@ def pixel_size(path: Path) -> tuple[float, float] | None:
     header = _header(path)
     cells = (header.cella.x, header.mx), (header.cella.y, header.my)
     width, height = (float(f"{length / max(int(count), 1):.6g}") for length, count in cells)
-    if width == 1 or not 0 < width < math.inf:
+    if width != 1 and 0 < width < math.inf:
+        return width * _ANGSTROM, (height if 0 < height < math.inf else width) * _ANGSTROM
+    if (records := _fei_records(path)) is not None and 0 < records[0, _FEI_PIXEL] < 1e-3:
+        return (float(f"{1000 * records[0, _FEI_PIXEL]:.6g}"),) * 2
+    return None
+
+
+def tilt_angles(path: Path) -> np.ndarray | None:
+    """In degrees, if the header holds them."""
+    records = _fei_records(path)
+    return records[:, _FEI_TILT] if records is not None and np.ptp(records[:, _FEI_TILT]) else None
+
+
+def _fei_records(path: Path) -> np.ndarray | None:
+    """The numbers that FEI's older microscopes write for each section, after the main header."""
+    header = _header(path)
+    if header.nsymbt != 4 * math.prod(_FEI_TABLE) or header.exttyp or header.nz > _FEI_TABLE[0]:
         return None
-    return width * _ANGSTROM, (height if 0 < height < math.inf else width) * _ANGSTROM
+    table = np.fromfile(path, "<f4", math.prod(_FEI_TABLE), offset=header.nbytes)
+    return table.reshape(_FEI_TABLE)[: header.nz].astype(float)
 
 
 def _header(path: Path) -> Any:

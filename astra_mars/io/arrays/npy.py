@@ -1,6 +1,8 @@
 """NumPy's `.npy` and `.npz`. Nothing is ever unpickled."""
 
+import dataclasses
 import functools
+import struct
 import zipfile
 from pathlib import Path
 from typing import IO
@@ -10,9 +12,14 @@ import numpy as np
 from ...errors import InputError
 from .lazy import Lazy, raw
 
+_CHECKED = 2**26  # bytes; a smaller member of an archive is read whole, which tests its checksum
+_ZIP_HEADER = struct.Struct("<26xHH")  # ends in the lengths of the name and the extra field
 
-def open_npy(path: Path) -> Lazy:
+
+def open_npy(path: Path, start: int = 0) -> Lazy:
+    """The array that begins `start` bytes into the file."""
     with open(path, "rb") as file:
+        file.seek(start)
         shape, fortran, dtype = _header(file, str(path))
         start = file.tell()
     if fortran:
@@ -21,16 +28,21 @@ def open_npy(path: Path) -> Lazy:
 
 
 def open_npz(path: Path) -> dict[str, Lazy]:
-    arrays = {}
     with zipfile.ZipFile(path) as archive:
-        for member in archive.namelist():
-            if member.endswith(".npy"):
-                name = f"{path}: {member[:-4]}"
-                with archive.open(member) as file:
-                    shape, _, dtype = _header(file, name)
-                load = functools.partial(_load, path, member)
-                arrays[member[:-4]] = Lazy.whole(name, shape, dtype, load)
-    return arrays
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        return {member.filename[:-4]: _open_member(path, archive, member) for member in members}
+
+
+def _open_member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Lazy:
+    name = f"{path}: {member.filename[:-4]}"
+    with archive.open(member) as file:
+        shape, _, dtype = _header(file, name)
+    if member.compress_type != zipfile.ZIP_STORED or member.file_size < _CHECKED:
+        return Lazy.whole(name, shape, dtype, functools.partial(_load, path, member.filename))
+    with open(path, "rb") as stream:
+        stream.seek(member.header_offset)
+        start = sum(_ZIP_HEADER.unpack(stream.read(_ZIP_HEADER.size))) + stream.tell()
+    return dataclasses.replace(open_npy(path, start), name=name)
 
 
 def _load(path: Path, member: str) -> np.ndarray:

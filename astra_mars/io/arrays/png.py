@@ -29,4 +29,4 @@ def open_png(path: Path) -> Lazy:
             raise InColour(f"{path}: expected a grey image, got one in colour; save it in grey")
         return values[..., 0][box]
 
-    return Lazy(str(path), shape, np.dtype(_GREY.get(mode, np.uint8)), fetch, packed=True)
+    return Lazy(str(path), shape, np.dtype(_GREY.get(mode, np.uint8)), fetch, grain=shape)

@@ -28,23 +28,30 @@ def open_tiff(path: Path, closing: contextlib.ExitStack) -> Lazy:
             )
         if count == 1:
             return _single(path, tiff)
+        model = _page(path, first)
     lock = threading.Lock()
+    parsed: dict[int, Lazy] = {}  # pages that are read in parts come round again for each part
+
+    def parse(index: int) -> Lazy:
+        page = tiff.pages[index].aspage()
+        if (page.shape, page.dtype) != (first.shape, first.dtype):
+            raise InputError(
+                f"{path}: expected every page to be {first.dtype} {first.shape} like the "
+                f"first, got {page.dtype} {page.shape} on page {index}"
+            )
+        return _page(path, page)
 
     def fetch(box: Box) -> np.ndarray:
         values = np.empty(extent(box), first.dtype)
-        for index, frame in enumerate(values, box[0].start):
-            with lock, _quiet():
-                page = tiff.pages[index].aspage()
-                if (page.shape, page.dtype) != (first.shape, first.dtype):
-                    raise InputError(
-                        f"{path}: expected every page to be {first.dtype} {first.shape} like the "
-                        f"first, got {page.dtype} {page.shape} on page {index}"
-                    )
-                frame[:] = _page(path, page).fetch(box[1:])
+        with lock, _quiet():
+            for index, frame in enumerate(values, box[0].start):
+                page = parsed.get(index) or parse(index)
+                frame[:] = page.fetch(box[1:])
+                if page.direct and frame.shape != page.shape:
+                    parsed[index] = page
         return values
 
-    shape = count, *first.shape
-    return Lazy(str(path), shape, np.dtype(first.dtype), fetch, packed=not first.is_final)
+    return Lazy(str(path), (count, *first.shape), np.dtype(first.dtype), fetch, (1, *model.grain))
 
 
 def _single(path: Path, tiff: Any) -> Lazy:
@@ -65,7 +72,7 @@ def _page(path: Path, page: Any) -> Lazy:
         check_bytes(path, page.nbytes)
         return page.asarray(maxworkers=1)[box]
 
-    return Lazy(str(path), page.shape, page.dtype, fetch, packed=True)
+    return Lazy(str(path), page.shape, page.dtype, fetch, grain=page.shape)
 
 
 def _check_end(path: Path, tiff: Any) -> None:

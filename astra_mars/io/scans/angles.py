@@ -1,8 +1,10 @@
 """Angles from a range, a file or an array, as radians."""
 
+import contextlib
 import logging
 import re
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from ... import checks
-from ...core.geometry import looks_like_degrees
+from ...core.geometry import looks_like_degrees, whole_half_turns
 from ...errors import InputError, MarsWarning
-from ..arrays import format_of, read_array
+from ..arrays import Lazy, format_of, main_array, open_arrays
+from ..arrays.lazy import small
 from ..arrays.table import read_table
 from .units import angle_unit
 
@@ -25,6 +28,7 @@ FORMS = "a file, or a range in degrees such as 0:180 or 0:360:inclusive"
 _TURN = 2 * np.pi
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
 _HEADING = re.compile("angle|theta|rotpos", re.IGNORECASE)
+_ARRAY_NAME = r"(proj\w*?|rot\w*?|tilt|view|scan)?_?(angles?|thetas?)_?(in)?_?(rad\w*|deg\w*)?"
 _RANGE = re.compile(rf"{_NUMBER}:{_NUMBER}(?::{_NUMBER}|:(inclusive))?", re.IGNORECASE)
 
 
@@ -62,7 +66,7 @@ def resolve_angles(value: Any, unit: str | None, expected: str | None) -> np.nda
         raise InputError(f"angles: expected a rotation, got only {angles.max():g}; give --angles")
     angles = angles.ravel()
     degrees = (unit or _unit_of(angles, expected)) == "degrees"
-    return wrapped(np.radians(angles)) if degrees else angles
+    return wrapped(np.radians(angles) if degrees else angles)
 
 
 def _unit_of(angles: np.ndarray, expected: str | None) -> str:
@@ -73,7 +77,7 @@ def _unit_of(angles: np.ndarray, expected: str | None) -> str:
     elif expected == "degrees":
         unit = "radians" if within_a_turn and np.ptp(angles) > 1 else "degrees"
     elif within_a_turn or np.ptp(angles) > 20:
-        unit = "radians" if within_a_turn or _golden(angles) else "degrees"
+        unit = "radians" if within_a_turn or _many_turns(angles) else "degrees"
         log.info("%s, and are taken to be %s; --angle-unit changes that", span, unit)
     else:
         raise InputError(f"{span}, which could be degrees or radians; say which with --angle-unit")
@@ -83,10 +87,11 @@ def _unit_of(angles: np.ndarray, expected: str | None) -> str:
     return unit
 
 
-def _golden(angles: np.ndarray) -> bool:
-    """Unwrapped golden-angle radians run far too, in steps that the check for degrees knows."""
+def _many_turns(angles: np.ndarray) -> bool:
+    """Radians run far too: over whole turns, or in golden-angle steps."""
     first = angles[:100]
-    return bool(20 < np.ptp(first) <= 721) and not looks_like_degrees(first)
+    golden = 20 < np.ptp(first) <= 721 and not looks_like_degrees(first)
+    return bool(golden or whole_half_turns(angles))
 
 
 def wrapped(radians: np.ndarray) -> np.ndarray:
@@ -115,8 +120,28 @@ def _from_file(path: Path) -> tuple[np.ndarray, str | None]:
     if not path.exists():
         raise InputError(f"angles: expected {FORMS}; got {path}, and there is no such file")
     if format_of(path) != "text":
-        return read_array(path, "angles", "theta", "exchange/theta", ndim=1), None
+        with contextlib.ExitStack() as closing:
+            arrays = open_arrays(path, closing)
+            name = find_angles(arrays) or main_array(path, arrays, 1, "name the angles 'angles'")
+            return small(arrays[name]), unit_in_name(name)
     return from_table(path)
+
+
+def find_angles(arrays: Mapping[str, Lazy]) -> str | None:
+    """The name of the array of angles: `angles`, or else the only one named like `anglesRad`."""
+    lists = [name for name, array in arrays.items() if array.squeeze().ndim == 1]
+    for wanted in ("angles", "theta", _ARRAY_NAME):
+        names = [n for n in lists if re.fullmatch(wanted, n.rpartition("/")[2], re.IGNORECASE)]
+        if len(names) > 1:  # the same angles, in both units
+            names = [name for name in names if unit_in_name(name) == "radians"]
+        if len(names) == 1:
+            return names[0]
+    return None
+
+
+def unit_in_name(name: str) -> str | None:
+    match = re.search("(?:(rad)(?:s|ians?)?|(deg)(?:s|rees?)?)$", name, re.IGNORECASE)
+    return match and ("radians" if match[1] else "degrees")
 
 
 def from_table(path: Path, text: str | None = None) -> tuple[np.ndarray, str | None]:

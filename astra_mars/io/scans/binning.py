@@ -8,10 +8,8 @@ import numpy as np
 
 from ...corrections.dead_pixels import find_faults
 from ...corrections.raw import Correction, RawSlice
-from ...errors import InputError
 from .slices import Slices
 
-_FEWEST = 8  # channels
 _LARGEST_LOG = 30  # line integrals beyond this are no logarithms of counts
 _BLACK = 1e-3  # of the brightest reading
 
@@ -19,35 +17,6 @@ _BLACK = 1e-3  # of the brightest reading
 def unbinned(cell: float, factor: int) -> float:
     """Where a place on the binned detector is on the real one. Both count cells from 0."""
     return factor * cell + (factor - 1) / 2
-
-
-def coarser(known: Mapping[str, Any], factor: int) -> dict[str, Any]:
-    """The scanner's values for the binned detector. Cells that fill no bin are cut off its end."""
-    values = dict(known)
-    if factor == 1:
-        return values
-    channels, rows = known["channels"], known.get("rows", 2 * factor)
-    if channels < _FEWEST * factor or rows < 2 * factor:
-        most = max(1, min(channels // _FEWEST, known.get("rows", channels) // 2))
-        raise InputError(f"bin: expected at most {most} for a detector this small, got {factor}")
-    # The cut moves the detector's middle, along the rows and across them.
-    along, above = -(channels % factor) / 2, -(rows % factor) / 2
-    cos, sin = math.cos(known.get("roll", 0)), math.sin(known.get("roll", 0))
-    aspect = known.get("row_pitch", 0) / known["pitch"] or 1
-    values["channels"] = channels // factor
-    if "offset" in known:
-        values["offset"] = (known["offset"] + cos * along - sin * above * aspect) / factor
-    if "rows" in known:
-        moved = known.get("row_offset", 0) + sin * along / aspect + cos * above
-        values |= {"rows": rows // factor, "row_offset": moved / factor}
-    if "vectors" in known:
-        first, middle, step = np.array_split(np.atleast_2d(known["vectors"]), 3, axis=1)
-        values["vectors"] = np.hstack([first, middle + along * step, factor * step])
-    for name in {"pitch", "pixel", "row_pitch", "spacing"} & set(known):
-        values[name] = factor * known[name]
-    for name in {"size", "side", "slices"} & set(known):
-        values[name] = np.ceil(np.divide(known[name], factor))
-    return values
 
 
 class Binned:

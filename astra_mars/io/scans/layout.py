@@ -1,11 +1,15 @@
 """Which axis of the readings is which. Everything after this sees (slices, views, channels)."""
 
+import contextlib
 import logging
 import math
 import warnings
 from pathlib import Path
 
-from ...core.geometry import MAX_CHANNELS, MAX_RAYS
+import numpy as np
+
+from ...calibration import horizontal_axis
+from ...core.geometry import MAX_CHANNELS, MAX_RAYS, POSED
 from ...errors import InputError, MarsWarning
 from ...readings.kind import looks_transposed
 from ..arrays import Lazy, format_of
@@ -40,11 +44,20 @@ def check_header(data: Lazy) -> None:
 
 def usual(path: Path, beam: object) -> str | None:
     """What a bare stack holds, unless the angles disagree: a cone's images are its frames."""
-    return "projections" if beam == "cone" and format_of(path) in ("TIFF", "folder") else None
+    return (
+        "projections"
+        if beam in ("cone", *POSED) and format_of(path) in ("TIFF", "folder")
+        else None
+    )
 
 
 def find_order(
-    data: Lazy, views: int | None, chosen: str | None, usual: str | None, matlab: bool
+    data: Lazy,
+    views: int | None,
+    chosen: str | None,
+    usual: str | None,
+    matlab: bool,
+    placed_by: str,
 ) -> Order:
     """The user's choice; or else the one that fits the number of angles, the format's first."""
     shape = three_axes(data).shape
@@ -58,12 +71,45 @@ def find_order(
     slices, rows, channels = (shape[axis] for axis in order)
     if views not in (None, rows):
         raise InputError(
-            f"angles: expected {rows}, one for each view of readings of shape {data.shape}, "
-            f"got {views}; check --angles and --layout"
+            f"{placed_by}: expected {rows}, one for each view of readings of shape {data.shape}, "
+            f"got {views}; check --{placed_by} and --layout"
         )
     if slices > MAX_SLICES or channels > MAX_CHANNELS or rows * channels > MAX_RAYS:
         raise _too_large(data)
     return order
+
+
+def upright(data: Lazy, order: Order, chosen: bool) -> Order:
+    """The order with rows and channels exchanged, if the frames show a horizontal rotation axis.
+
+    A layout that the user has `chosen` is kept, with a warning.
+    """
+    stack = three_axes(data).transpose(*order)
+    if order[1] != 0 or min(stack.shape) < horizontal_axis.FEWEST or stack.grain[1] > 1:
+        return order
+    views = np.unique(np.linspace(0, stack.shape[1] - 1, horizontal_axis.VIEWS).astype(int))
+    frames = None
+    with contextlib.suppress(InputError):  # a damaged frame is reported when its rows are read
+        frames = horizontal_axis.thumbnails(stack.part(v, v + 1, axis=1)[:, 0] for v in views)
+    if frames is None or not horizontal_axis.moves_vertically(frames):
+        return order
+    turned = order[::-1]
+    layout = ",".join(AXES[axis] for axis in np.argsort(turned))
+    if chosen or not horizontal_axis.lies_horizontally(frames):
+        warnings.warn(
+            f"{data.name}: the object seems to move along the rotation axis; if that axis lies "
+            f"the other way in the frames, give --layout {layout}",
+            MarsWarning,
+            stacklevel=2,
+        )
+        return order
+    warnings.warn(
+        f"{data.name}: the rotation axis is horizontal, so the frames are transposed, as with "
+        f"--layout {layout}; giving another layout overrules this",
+        MarsWarning,
+        stacklevel=2,
+    )
+    return turned
 
 
 def three_axes(data: Lazy) -> Lazy:

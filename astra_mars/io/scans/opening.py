@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import os
 from collections.abc import Callable, Mapping
@@ -18,13 +19,15 @@ from ...corrections.raw import Correction, RawSlice
 from ...errors import InputError
 from ...readings.kind import guess_readings
 from ...runtime.files import PathLike
+from ..arrays import Lazy
 from ..arrays.folder import listing
 from . import layout, scanner
 from .angles import Span, resolve_angles, wrapped
-from .binning import Binned, coarser
+from .binning import Binned
 from .calibrating import calibrated
 from .hardening import with_hardening
-from .options import ARRAYS, gather, overlay
+from .options import ARRAYS, gather, kept, overlay
+from .orbits import MOVEMENTS, Movement, read_vectors
 from .pairing import pair
 from .readers import read_recording
 from .recording import Recording, ScanFile
@@ -37,7 +40,17 @@ log = logging.getLogger(__name__)
 READINGS = ("counts", "line-integrals")
 Vet = Callable[[Geometry, int], None]  # takes a geometry, and the factor that it is binned by
 
-_PLACED_BY_VECTORS = ("angles", "axis", "offset", "pitch", "source_to_axis", "source_to_detector")
+_PLACED_BY_VECTORS = (
+    "angles",
+    "axis",
+    "offset",
+    "pitch",
+    "source_to_axis",
+    "source_to_detector",
+    "row_pitch",
+    "row_offset",
+    "roll",
+)
 
 
 class OnlyDescribed(InputError):
@@ -62,60 +75,94 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
     if not os.fspath(path):
         raise InputError("expected the name of a scan's file or folder, got empty text")
     with contextlib.ExitStack() as closing:
-        found = read_recording(ScanFile(Path(path), options.get("key"), named, closing))
+        found = read_recording(ScanFile(Path(path), options, named, closing))
         layout.check_header(found.data)
         values = _combine(path, found, options)
-        expected = None if "angles" in options else found.angle_unit
-        angles = resolve_angles(values["angles"], values.get("angle_unit"), expected)
+        movement = Movement.of(values, found)
         if found.refusal:
-            raise _only_described(path, found, values, angles, factor)
-        data, angles = pair(found, angles)
-        views = None if isinstance(angles, Span) else len(angles)
-        usual = found.layout or layout.usual(Path(path), values.get("beam"))
-        matlab = Path(path).suffix.lower() == ".mat"
-        order = layout.find_order(data, views, values.get("layout"), usual, matlab)
+            raise _only_described(path, found, values, factor)
+        data, order, angles = _arranged(Path(path), found, values, movement)
         slices: Slices | Binned
         slices = recorded = Slices(data, order, values, closing, found.mirrored)
         stated = {name: value for name, value in values.items() if name not in (*ARRAYS, "skip")}
-        stated |= {"angles": angles, "axes": found.axes}
-        even = wrapped(angles.even(slices.shape[1])) if isinstance(angles, Span) else angles
-        values["angles"] = even
-        known = coarser(scanner.with_defaults(values, *slices.shape[::2]), factor)
-        if vet is not None and known["beam"] == "cone":
-            vet(scanner.build(known), factor)
+        stated |= {"angles": angles, "axes": found.axes, "shifts": found.shifts}
+        if isinstance(angles, Span):
+            values["angles"] = wrapped(angles.even(slices.shape[1]))
+
+        known = scanner.with_defaults(values, *recorded.detector)
+        axes = movement.stated_axes(known) or found.axes
+        axis = "as given" if axes or "offset" in known else "assumed"
+        if hidden := movement.hides_axis(stated=axis == "as given"):
+            known.setdefault("offset", scanner.offset_of(axes[0], known) if axes else 0.0)
+        found.axes = [channel - recorded.crop[1].start for channel in axes]
+        movement = movement.reduced(known, recorded.crop, factor)
+        known = scanner.reduced(known, recorded.crop, factor)
+        geometry = scanner.build(known)
+        if vet is not None and geometry.slices and not movement.leaves_plane:
+            vet(geometry, factor)
 
         sample, solid = survey(path, slices)
-        geometry = scanner.build(known)
         correction = _correction(values, sample)
         if factor > 1:
             slices = Binned(recorded, factor, correction.counts, sample)
             sample, solid = survey(path, slices)
             correction = _correction(slices.follow(values, correction), sample)
         correction = correction.settled(sample, geometry, drift=not found.calibrated)
-        span = angles if isinstance(angles, Span) else None
-        geometry, correction, axis = calibrated(
-            known, span, found, options, slices, recorded, solid, correction
-        )
+        if not hidden:
+            span = angles if isinstance(angles, Span) else None
+            geometry, correction, axis = calibrated(
+                known, span, found, options, slices, recorded, solid, correction
+            )
+        elif axis == "assumed":
+            log.info("the rotation axis is taken to be centred; --axis or --align changes that")
         if (given := values.get("beam_hardening")) is not None:
             correction = with_hardening(correction, given, slices, solid, geometry)
+        whole = bool(found.grid) and "size" not in options
+        geometry = movement.applied(geometry, known, slices.shape[0], whole)
         files = _files(Path(path), found, named)
-        ending = closing.pop_all(), stated, recorded
+        ending = (
+            closing.pop_all(),
+            stated,
+            recorded,
+            functools.partial(open_scan, path, **overrides),
+        )
         return Stack(slices, geometry, correction, files, found.format, axis, *ending)
 
 
+def _arranged(
+    path: Path, found: Recording, values: dict[str, Any], movement: Movement
+) -> tuple[Lazy, layout.Order, np.ndarray | Span | None]:
+    """The readings in the order of their angles, which axis of them is which, and those angles."""
+    data, angles, beam = found.data, values.get("angles"), values.get("beam")
+    if "vectors" in values:
+        placed_by, views = "vectors", len(values["vectors"])
+        beam = "cone" if values["vectors"].shape[1] == 12 else beam
+    else:
+        data, angles = pair(found, values["angles"])
+        values["angles"] = angles
+        placed_by, views = "angles", None if isinstance(angles, Span) else len(angles)
+    usual, chosen = found.layout or layout.usual(path, beam), values.get("layout")
+    order = layout.find_order(data, views, chosen, usual, path.suffix.lower() == ".mat", placed_by)
+    if found.bare and placed_by == "angles" and not movement.leaves_plane:
+        order = layout.upright(data, order, chosen is not None)
+    return data, order, angles
+
+
 def _only_described(
-    path: PathLike, found: Recording, values: dict[str, Any], angles: np.ndarray | Span, factor: int
+    path: PathLike, found: Recording, values: dict[str, Any], factor: int
 ) -> OnlyDescribed:
     views, rows, channels = found.data.shape
-    values["angles"] = angles.even(views) if isinstance(angles, Span) else angles
+    if isinstance(values.get("angles"), Span):
+        values["angles"] = wrapped(values["angles"].even(views))
     given = "axis" in values or "offset" in values
     if found.axes and not given:
         values["axis"] = float(np.clip(found.axes[0], 0, channels - 1))
-    geometry = scanner.build(coarser(scanner.with_defaults(values, rows, channels), factor))
+    crop = kept(values.get("crop"), rows, channels)
+    known = scanner.reduced(scanner.with_defaults(values, rows, channels), crop, factor)
     axis = "as given" if given or found.axes else "assumed"
     error = OnlyDescribed(f"{path}: {found.refusal}")
-    error.lines = {"format": found.format, **scanner.describe(geometry, axis, factor)}
-    error.lines["unusable"] = str(found.refusal)
+    lines = scanner.describe(scanner.build(known), axis, factor, crop)
+    error.lines = {"format": found.format, **lines, "unusable": str(found.refusal)}
     return error
 
 
@@ -127,20 +174,43 @@ def _files(path: Path, found: Recording, named: list[Path]) -> list[Path]:
 
 
 def _combine(path: PathLike, found: Recording, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options over the file's values, with the angles or the vectors read."""
     grid = {} if {"size", "pixel", "spacing"} & set(options) else found.grid
+    if {"crop", "helix", "vectors"} & set(options):  # the file's grid is for other rays
+        grid = {name: value for name, value in grid.items() if name in ("pixel", "spacing")}
     values = overlay(found.values | grid, options)
     if (unit := found.values.get("length_unit")) == "pixel" and "pitch" in options:
         values["length_unit"] = options.get("length_unit", "mm")
     elif unit not in (None, "pixel", values.get("length_unit")) and "pitch" not in options:
         raise InputError(f"length_unit: expected {unit}, as in {path}; leave it out")
+    if "vectors" in values:
+        return _with_vectors(path, values, options)
     if isinstance(values.get("angles"), Path) and "angles" not in options:
         log.info("the angles are taken from %s; --angles changes that", values["angles"].name)
-    if "vectors" in found.values and "vectors" not in options:
-        for name in set(_PLACED_BY_VECTORS) & set(options):
-            raise InputError(f"{name}: cannot be changed, as the vectors in {path} place the rays")
     if "beam" not in options and values.get("beam") == "parallel" and "source_to_axis" in options:
         del values["beam"]  # a distance would be ignored, so ask which beam is meant
     scanner.check_complete(str(path), found.data.shape, values, sized="pixel" in found.values)
+    expected = None if "angles" in options else found.angle_unit
+    return values | {"angles": resolve_angles(values["angles"], values.get("angle_unit"), expected)}
+
+
+def _with_vectors(
+    path: PathLike, values: dict[str, Any], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Vectors take the place of all else that says where the rays are."""
+    values["vectors"] = read_vectors(values["vectors"])
+    if "beam" not in values:
+        raise InputError("vectors: expected the kind of beam too; give --beam cone or parallel")
+    overruled = [name for name in _PLACED_BY_VECTORS if name in options]
+    if overruled and "vectors" not in options:
+        raise InputError(
+            f"{overruled[0]}: cannot be changed, as the vectors in {path} place the rays"
+        )
+    if "vectors" in options and not isinstance(options.get("angles"), np.ndarray):
+        if overruled:
+            log.info("the vectors place the rays, in place of %s", ", ".join(overruled))
+        dropped = {*_PLACED_BY_VECTORS, *MOVEMENTS} - {*MOVEMENTS}.intersection(options)
+        return {name: value for name, value in values.items() if name not in dropped}
     return values
 
 

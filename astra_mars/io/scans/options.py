@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 import os
 import re
 import tomllib
@@ -10,19 +11,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ... import checks
 from ...core.geometry import Geometry
 from ...errors import InputError, MarsWarning
-from ..arrays import Lazy
 from ..arrays.text import read_text
 from .angles import is_range
 
 GEOMETRY = (
     *("beam", "angles", "pitch", "offset", "source_to_axis", "source_to_detector", "vectors"),
     *("size", "pixel", "centre", "aspect", "spacing", "length_unit"),
-    *("row_pitch", "row_offset", "roll", "elevation", "flipped"),
+    *("row_pitch", "row_offset", "roll", "elevation", "flipped", "right_handed"),
 )
 ARRAYS = ("incident", "weights", "flat", "dark")
 OPTIONS = (
@@ -30,11 +28,11 @@ OPTIONS = (
     *ARRAYS,
     *("angle_unit", "axis", "channels", "electronic_sigma", "key", "layout", "readings"),
     *("beam_hardening", "bin", "rings", "skip", "water"),
+    *("crop", "helix", "lamino_angle", "stage_offset"),
 )
 
 _WORDS = ("angle_unit", "axis", "beam", "layout", "length_unit", "readings")
 _RIVALS = (("axis", "offset"), ("flat", "incident"))  # two ways to say one thing
-_SMALL = 2**24  # values in anything but the readings and their companions
 
 
 def gather(overrides: Mapping[str, Any]) -> tuple[dict[str, Any], list[Path]]:
@@ -67,13 +65,36 @@ def overlay(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]
     return merged | dict(over)
 
 
-def small(values: Lazy) -> np.ndarray:
-    """Read a file's angles, or one of its numbers or words."""
-    if values.size > _SMALL:
+def kept(crop: Any, rows: int, channels: int) -> tuple[range, range]:
+    """The rows and the channels that `crop` keeps: "A:B,C:D", or two slices or pairs."""
+    try:
+        parts = crop.split(",") if isinstance(crop, str) else [":", ":"] if crop is None else crop
+        if len(parts) == 1 == rows:  # a sinogram has only channels
+            parts = [":", *parts]
+        first, second = (_ends(part) for part in parts)
+    except (TypeError, ValueError):
         raise InputError(
-            f"{values.name}: too large; the limit is {_SMALL} values, got {values.size}"
-        )
-    return values.read()
+            "crop: expected the rows and the channels to keep, such as 100:900,20:-20 or "
+            f":,20:-20, got {str(crop)[:40]!a}"
+        ) from None
+    ranges = []
+    for name, ends, count in (("rows", first, rows), ("channels", second, channels)):
+        ranges.append(range(count)[slice(*ends)])
+        if len(ranges[-1]) < min(count, 1 + (name == "channels")) or any(
+            abs(end or 0) > count for end in ends
+        ):
+            got = ":".join("" if end is None else str(end) for end in ends)
+            raise InputError(f"crop: expected some of the {name} 0:{count}, got {got}")
+    return ranges[0], ranges[1]
+
+
+def _ends(part: Any) -> tuple[int | None, int | None]:
+    if isinstance(part, slice | range) and part.step in (None, 1):
+        part = part.start, part.stop
+    elif isinstance(part, str):
+        part = [int(end) if end.strip() else None for end in part.split(":")]
+    start, stop = (None if end is None else operator.index(end) for end in part)
+    return start, stop
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -107,7 +128,9 @@ def _understood(values: Mapping[str, Any]) -> dict[str, Any]:
             if not re.fullmatch(r"\d+(\s*[x,\N{MULTIPLICATION SIGN} ]\s*\d+){0,2}", text):
                 raise InputError(f"size: expected 512, 400x512 or 64x400x512, got {value[:40]!a}")
             result[name] = [float(side) for side in re.findall(r"\d+", text)]
-        elif name == "roll" and (match := re.fullmatch(r"(.+?)\s*(deg|degrees|°)", text)):
+        elif name in ("roll", "lamino_angle") and (
+            match := re.fullmatch(r"(.+?)\s*(deg|degrees|°)", text)
+        ):
             result[name] = math.radians(checks.number(name, match[1]))
         elif name == "rings" and text in ("true", "false"):
             result[name] = text == "true"
@@ -116,13 +139,18 @@ def _understood(values: Mapping[str, Any]) -> dict[str, Any]:
         if 0.1 < abs(roll) < 1:
             message = f"roll is in radians, so {roll:g} is {math.degrees(roll):.0f} degrees"
             warnings.warn(f"{message}; for degrees, write {roll:g}deg", MarsWarning, stacklevel=2)
+    if abs(tilt := checks.number("lamino_angle", result.get("lamino_angle", 0))) >= math.pi / 2:
+        raise InputError(
+            f"lamino_angle: expected less than 90 degrees, got {tilt:.4g} radians; write degrees "
+            "as 30deg, where 0 is ordinary tomography"
+        )
     return result
 
 
 def _with_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Text that is neither a number nor a range of angles names a file."""
     result = dict(values)
-    for name in ("angles", *ARRAYS):
+    for name in ("angles", "vectors", *ARRAYS):
         value = values.get(name)
         if isinstance(value, str) and name == "angles" and is_range(value):
             continue

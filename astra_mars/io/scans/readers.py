@@ -1,13 +1,25 @@
 """Which reader a file needs. A reader gives a Recording, or None for a file of another format."""
 
 from ..arrays.lazy import reading
-from .formats import bruker, data_exchange, folder, helsinki, keyed, mrc, nikon, nxtomo, phoenix
+from .formats import (
+    bruker,
+    data_exchange,
+    folder,
+    helsinki,
+    keyed,
+    mrc,
+    nikon,
+    nxtomo,
+    phoenix,
+    zeiss,
+)
 from .recording import Recording, ScanFile
 
 READERS = (
     nikon.read,
     bruker.read,
     phoenix.read,
+    zeiss.read,
     folder.read,
     data_exchange.read,
     nxtomo.read,

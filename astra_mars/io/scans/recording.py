@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,14 +18,19 @@ class ScanFile:
     """A file or a folder. It is opened once, whichever readers look into it.
 
     Attributes:
-        key: the user's choice among several scans in it.
+        options: what the user says about the scan.
         others: the files that options name, and so are no part of the scan.
     """
 
     path: Path
-    key: str | None
+    options: Mapping[str, Any]
     others: Collection[Path]
     closing: contextlib.ExitStack
+
+    @property
+    def key(self) -> str | None:
+        """The user's choice among several scans in it."""
+        return self.options.get("key")
 
     @functools.cached_property
     def form(self) -> str:
@@ -43,7 +48,7 @@ class ScanFile:
         if self.form == "text":
             raise InputError(
                 f"{self.path}: expected a scan (.npz, .npy, .mat, HDF5, TIFF, MRC, a folder of "
-                "TIFFs, or a scanner's .xtekct, .log or .pca), got a file of another kind"
+                "frames, or a scanner's .xtekct, .log, .pca or .txrm), got a file of another kind"
             )
         return open_arrays(self.path, self.closing)
 
@@ -61,6 +66,9 @@ class Recording:
         grid: more values, which hold only if the user says nothing of the image's grid.
         mirrored: which of "slices" and "channels" the detector stored in reverse.
         labels: numbers in the frames' names that may be their angles, one array for each kind.
+        bare: the format does not say which way the rotation axis lies in the frames.
+        shifts: of the panel in each view, as (views, 2) channels and rows.
+        panel_offset: of the panel alone, in channels, if the scanner can move its stage sideways.
         refusal: why the scan can be described but not reconstructed.
     """
 
@@ -75,4 +83,7 @@ class Recording:
     grid: dict[str, Any] = field(default_factory=dict)
     mirrored: tuple[str, ...] = ()
     labels: list[np.ndarray] = field(default_factory=list)
+    bare: bool = False
+    shifts: np.ndarray | None = None
+    panel_offset: float | None = None
     refusal: str | None = None

@@ -1,5 +1,6 @@
 """A Geometry from what is known, with a default wherever one is safe."""
 
+import dataclasses
 import logging
 import math
 from collections.abc import Mapping, Sequence
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from ... import checks
+from ...core import poses, regions
 from ...core.angles import coverage
 from ...core.cone import in_cells
-from ...core.geometry import BEAMS, MAX_SIDE, Geometry
+from ...core.geometry import BEAMS, MAX_SIDE, POSED, Geometry
+from ...core.vectors import check_vectors, cross, nearest_circular
 from ...errors import InputError
 from .angles import FORMS
 from .binning import unbinned
@@ -20,6 +23,11 @@ log = logging.getLogger(__name__)
 
 _DISTANCES = ("source_to_axis", "source_to_detector")
 _NUMBERS = (*_DISTANCES, "pitch", "pixel", "offset", "spacing", "row_pitch", "row_offset", "roll")
+_GRID = ("size", "side", "pixel", "slices", "spacing")
+HALF_FIELD = 1 / 8  # of the detector; an axis farther off centre was moved to widen the field
+_FEWEST = 8  # channels that binning must leave
+
+Crop = tuple[range, range]  # the rows and the channels that are kept
 
 
 def check_complete(name: str, shape: Sequence[int], values: Mapping[str, Any], sized: bool) -> None:
@@ -29,6 +37,8 @@ def check_complete(name: str, shape: Sequence[int], values: Mapping[str, Any], s
         missing["the angles"] = f"--angles: {FORMS}"
     fan = any(distance in values for distance in _DISTANCES)
     if "beam" in values:
+        if values["beam"] in POSED:
+            raise InputError(f"{name}: {values['beam']} needs a pose for each view; give --vectors")
         fan = checks.choice("beam", values["beam"], BEAMS) != "parallel"
     elif fan:
         missing["the kind of beam"] = "--beam fan-flat, fan-curved or cone"
@@ -47,6 +57,9 @@ def with_defaults(values: Mapping[str, Any], rows: int, channels: int) -> dict[s
     if checks.integer("channels", values.get("channels", channels)) != channels:
         raise InputError(f"channels: expected {values['channels']}, got readings with {channels}")
     known["channels"] = channels
+    known.setdefault("right_handed", False)
+    if "vectors" in known:
+        return _from_vectors(known, rows)
     if "beam" not in known:
         known["beam"] = "parallel"
         log.info("no beam is given, so it is taken to be parallel; --beam changes that")
@@ -60,9 +73,24 @@ def with_defaults(values: Mapping[str, Any], rows: int, channels: int) -> dict[s
     axis = values.get("axis", "auto")
     if not (isinstance(axis, str) and axis == "auto"):
         known["offset"] = offset_of(checks.number("axis", axis, 0, channels - 1), known)
-    if "vectors" in known:
-        known.setdefault("offset", 0.0)
     return known
+
+
+def _from_vectors(known: dict[str, Any], rows: int) -> dict[str, Any]:
+    """The scanner's values where vectors place the rays: a circle's, if they make one."""
+    fan = not checks.choice("beam", known["beam"], BEAMS + POSED).startswith("parallel")
+    if known["vectors"].shape[1] == 6:
+        nominal = nearest_circular(check_vectors(known["vectors"], fan), fan)
+        return nominal | {"offset": 0.0} | known
+    known |= {"beam": "cone_vec" if fan else "parallel3d_vec", "rows": rows}
+    if (size := checks.array("size", known.get("size", ()), np.float64).ravel()).size == 3:
+        known |= {"slices": checks.integer("size", size[0]), "size": size[1:]}
+    return _values(build(known).simplest())
+
+
+def _values(geometry: Geometry) -> dict[str, Any]:
+    names = (field.name for field in dataclasses.fields(geometry))
+    return {name: value for name in names if (value := getattr(geometry, name)) is not None}
 
 
 def _upright(known: Mapping[str, Any], values: Mapping[str, Any], rows: int) -> dict[str, Any]:
@@ -71,7 +99,8 @@ def _upright(known: Mapping[str, Any], values: Mapping[str, Any], rows: int) -> 
     height = known["pitch"] * values.get("row_aspect", 0)
     if "size" in known:
         upright["size"] = size = checks.array("size", known["size"], np.float64).ravel()
-        if size.size == 3 and known["beam"] != "cone":
+        moved = values.get("helix") or values.get("lamino_angle")
+        if size.size == 3 and known["beam"] != "cone" and not moved:
             raise InputError(
                 "size: expected rows and columns, got three numbers, which only a cone beam takes; "
                 "choose a stack's slices with --slices"
@@ -81,12 +110,7 @@ def _upright(known: Mapping[str, Any], values: Mapping[str, Any], rows: int) -> 
     if known["beam"] == "cone":
         if values.get("rows", rows) != rows:
             raise InputError(f"rows: expected {values['rows']}, got readings with {rows}")
-        upright |= {"rows": rows, "row_pitch": known.get("row_pitch") or height}
-        if not {"slices", "elevation"} & {*known, *upright}:  # the slices are those that rows see
-            near, far = (checks.number(name, known[name], positive=True) for name in _DISTANCES)
-            middle = known.get("row_offset", 0) * (upright["row_pitch"] or known["pitch"])
-            upright["elevation"] = middle * near / far
-        return upright
+        return upright | {"rows": rows, "row_pitch": known.get("row_pitch") or height}
     if known["beam"] == "parallel" and not known.get("spacing"):
         upright["spacing"] = known.get("row_pitch") or height
     return upright | {"roll": 0.0}
@@ -96,6 +120,11 @@ def build(known: Mapping[str, Any]) -> Geometry:
     """By default, pixels are as wide as a channel at the axis, and cover the field of view."""
     values = dict(known)
     side = values.pop("side", None)
+    if values["beam"] == "cone" and not {"slices", "elevation"} & set(values):
+        # The slices are those that the rows see.
+        near, far = (checks.number(name, values[name], positive=True) for name in _DISTANCES)
+        middle = values.get("row_offset", 0) * (values.get("row_pitch") or values["pitch"])
+        values["elevation"] = middle * near / far
     if "size" in values and "pixel" in values:
         return Geometry(**values)
     channel, width = _field_of_view(values)
@@ -112,18 +141,49 @@ def build(known: Mapping[str, Any]) -> Geometry:
     return Geometry(**values, size=(math.ceil(width / pixel - 1e-6),) * 2)
 
 
-def describe(geometry: Geometry, axis: str, factor: int = 1) -> dict[str, str]:
-    """Headings and lines of text. `axis` says how that is known; `factor` is the binning."""
+def regridded(geometry: Geometry, known: Mapping[str, Any]) -> Geometry:
+    """The same rays, on the grid that `known` asks for."""
+    rays = {name: value for name, value in _values(geometry).items() if name not in _GRID}
+    return build(rays | {name: known[name] for name in _GRID if name in known})
+
+
+def reduced(known: Mapping[str, Any], crop: Crop, factor: int) -> dict[str, Any]:
+    """The scanner's values for a cropped and binned detector. What was not known stays so."""
+    rows, channels = crop
+    if factor == 1 and (len(rows), len(channels)) == (
+        known.get("rows", len(rows)),
+        known["channels"],
+    ):
+        return dict(known)
+    geometry = regions.cropped(build(known), rows, channels=channels)
+    most = min(len(channels) // _FEWEST, len(rows) // 2 if geometry.slices else len(channels))
+    if factor > max(most, 1):
+        raise InputError(f"bin: expected at most {max(most, 1)} for this detector, got {factor}")
+    values = _values(regions.coarser(geometry, factor))
+    values = {name: values[name] for name in (*known, "row_offset") if name in values}
+    values |= {name: -(-known[name] // factor) for name in ("side", "slices") if name in known}
+    if "row_pitch" in known and not geometry.slices:
+        values["row_pitch"] = factor * known["row_pitch"]
+    return values
+
+
+def describe(geometry: Geometry, axis: str, factor: int, crop: Crop) -> dict[str, str]:
+    """Headings and lines of text. `axis` says how that is known.
+
+    Places are counted on the detector as recorded, before the `crop` and the binning by `factor`.
+    """
     g = geometry
-    first, last, arc = map(math.degrees, (g.angles[0], g.angles[-1], coverage(g.angles)))
+    start, last, arc = map(math.degrees, (g.angles[0], g.angles[-1], coverage(g.angles)))
     unit = "" if g.length_unit == "pixel" else f" {g.length_unit}"
     binned = f", binned by {factor}" if factor > 1 else ""
     lines = {
-        "views": f"{g.views}, from {first + 0:.6g} to {last:.6g} degrees, covering {arc:.0f}",
+        "views": f"{g.views}, from {start + 0:.6g} to {last:.6g} degrees, covering {arc:.0f}",
         "channels": f"{g.channels}, of pitch {g.pitch:.6g}{unit}{binned}",
     }
-    if g.is_cone:
-        level = unbinned(float(in_cells(g, 0, 0)[0]), factor)
+    if g.beam in POSED:
+        lines["rows"] = f"{g.rows}, of pitch {g.row_pitch:.6g}{unit}"
+    elif g.slices:
+        level = unbinned(float(in_cells(g, 0, 0)[0]), factor) + crop[0].start
         lines["rows"] = (
             f"{g.rows}, of pitch {g.row_pitch:.6g}{unit}; the source's plane is at row {level:.2f}"
         )
@@ -133,11 +193,11 @@ def describe(geometry: Geometry, axis: str, factor: int = 1) -> dict[str, str]:
         lines["source"] = f"{near:g}{unit} to the axis, {far:g}{unit} to the detector"
     if g.roll:
         lines["roll"] = f"{g.roll:.4g} radians ({math.degrees(g.roll):.3g} degrees)"
-    channel = unbinned((g.channels - 1) / 2 - g.offset / math.cos(g.roll), factor)
-    offset = "before binning" if factor > 1 else f"offset {g.offset:g}"
+    channel = unbinned((g.channels - 1) / 2 - g.offset / math.cos(g.roll), factor) + crop[1].start
+    offset = "as recorded" if factor > 1 or crop[1].start else f"offset {g.offset:g}"
     lines["axis"] = f"channel {channel:.2f} ({offset}), {axis}"
     lines["image"] = f"{g.size[0]} x {g.size[1]} pixels of {g.pixel:.6g}{unit}"
-    if g.is_cone:
+    if g.slices:
         lines["slices"] = f"{g.slices}, {g.spacing:.6g}{unit} apart"
     elif g.spacing:
         lines["spacing"] = f"{g.spacing:.6g}{unit}"
@@ -151,9 +211,11 @@ def offset_of(axis: float, known: Mapping[str, Any]) -> float:
 
 def _field_of_view(values: Mapping[str, Any]) -> tuple[float, float]:
     """The width of a channel at the axis, and that of the circle that the scan sees."""
+    if "vectors" in values:
+        return _field_of_vectors(values)
     pitch = checks.number("pitch", values["pitch"], positive=True)
     channels, offset = values["channels"], abs(checks.number("offset", values.get("offset", 0)))
-    if offset > channels / 8 and coverage(values["angles"]) > 1.9 * np.pi:
+    if offset > HALF_FIELD * channels and coverage(values["angles"]) > 1.9 * np.pi:
         channels += 2 * offset  # a detector set to one side, to see more in a full turn
     if values["beam"] == "parallel":
         return pitch, channels * pitch
@@ -161,3 +223,24 @@ def _field_of_view(values: Mapping[str, Any]) -> tuple[float, float]:
     fan = channels * pitch / 2 / far
     fan = min(fan, math.pi / 2) if values["beam"] == "fan-curved" else math.atan(fan)
     return pitch * near / far, 2 * near * math.sin(fan)
+
+
+def _field_of_vectors(values: Mapping[str, Any]) -> tuple[float, float]:
+    fan, channels = not values["beam"].startswith("parallel"), values["channels"]
+    vectors = values["vectors"]
+    if values["beam"] in POSED:
+        panel = values["rows"], channels
+        values = poses.nominal(poses.checked(vectors, fan), fan, panel, np.zeros(3))
+        vectors = poses.in_plane(vectors)
+    channel = values["pitch"] * (
+        values["source_to_axis"] / values["source_to_detector"] if fan else 1
+    )
+    first, middle, step = np.split(vectors, 3, axis=1)
+    edges = middle + np.multiply.outer([-channels / 2, channels / 2], step)
+    rays = edges - first if fan else first
+    misses = np.abs(cross(rays, edges)) / np.maximum(np.hypot(rays[..., 0], rays[..., 1]), 1e-300)
+    near, far = np.sort(np.median(misses, axis=1))  # from the axis to the two outermost rays
+    half_field = (far - near) / 2 > HALF_FIELD * (far + near) and coverage(
+        values["angles"]
+    ) > 1.9 * np.pi
+    return channel, float(2 * far if half_field else near + far)

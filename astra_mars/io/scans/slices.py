@@ -1,7 +1,6 @@
 """The readings and their companions, lined up so that one slice of each can be read."""
 
 import contextlib
-import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,12 @@ from ...corrections.flat_field import average
 from ...corrections.raw import RawSlice
 from ...errors import InputError
 from ..arrays import Lazy, main_array, open_arrays
+from ..arrays.unpacking import unpacked
 from .layout import AXES, Order, three_axes
-from .options import ARRAYS
+from .options import ARRAYS, kept
 
 _BLOCK_BYTES, _BLOCK_SLICES = 2**22, 8  # a block holds whichever is more
-_PACKED_BYTES = 2**28  # as each block of compressed frames costs as much as reading them all
+_MOST_BYTES = 2**27  # of a block that grows to hold whole chunks
 _ALIASES = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}
 
 
@@ -45,26 +45,42 @@ class Slices:
                 self.arrays[name] = self._frames(name, given, order)
         for axis in map(AXES.index, mirrored):
             self.arrays = {name: array.flip(axis) for name, array in self.arrays.items()}
-        self._averaged = "incident" in values and self.arrays["incident"].shape[1] not in (
-            1,
-            self.shape[1],
-        )
-        # A slice of a stack of projections touches every frame, so several are read at a time.
-        size = math.prod(self.shape[1:]) * data.dtype.itemsize
-        room = _PACKED_BYTES if data.packed else _BLOCK_BYTES
-        self._block = 1 if order[0] == 0 else max(_BLOCK_SLICES, room // size)
-        self.has_frames = order[0] != 0 or not data.packed  # whether one view is quick to read
+        self.detector = self.shape[::2]  # the rows and the channels, before any are cropped
+        self.crop = kept(values.get("crop"), *self.detector)
+        for axis, part in zip((0, 2), self.crop, strict=True):
+            for name, array in self.arrays.items():
+                self.arrays[name] = array.crop(axis, part) if array.shape[axis] > 1 else array
+        self.shape = count, views, channels = self.arrays["readings"].shape
+        incident = self.arrays.get("incident")
+        self._averaged = incident is not None and incident.shape[1] not in (1, views)
+
+        # A row of a stack of projections touches every frame, so several are read at a time.
+        size, grain = views * channels * data.dtype.itemsize, self.arrays["readings"].grain
+        self._block = 1 if order[0] == 0 else max(_BLOCK_SLICES, _BLOCK_BYTES // size)
+        if grain[0] * size <= _MOST_BYTES:
+            self._block = grain[0] * max(1, self._block // grain[0])
+        self._always_ahead = grain[0] > count / 4  # one row costs about as much as all
+        self.has_frames = grain[1] <= views / 4  # whether one view is quick to read
+        self._unpacked = {
+            name: unpacked(array, closing)
+            for name, array in self.arrays.items()
+            if min(array.grain[0], array.shape[0]) > self._block
+        }
         self._held: tuple[range, dict[str, np.ndarray]] = range(0), {}
 
     def read(self, index: int, *, ahead: bool = False) -> RawSlice:
         """One slice. `ahead` says that its neighbours will be wanted next."""
         held = self._held
-        if ahead and self._block > 1 and index not in held[0]:
+        if (ahead or self._always_ahead) and index not in held[0]:
             self._held = held = range(0), {}
             start = index - index % self._block
             with contextlib.suppress(InputError):  # damage must fail only the slices that it is in
-                self._held = held = self._read(range(start, start + self._block))
-        span, block = held if index in held[0] else self._read(range(index, index + 1))
+                span = range(start, start + self._block)
+                self._held = held = span, _read(self.arrays | self._unpacked, span)
+        span, block = held
+        if index not in span:
+            span = range(index, index + 1)
+            block = _read(self.arrays, span)
         parts = {
             name: checks.array(name, values[min(index - span.start, len(values) - 1)], finite=False)
             for name, values in block.items()
@@ -75,12 +91,6 @@ class Slices:
             if name in parts and len(parts[name]) == 1:  # a row or a number stays one
                 parts[name] = parts[name].squeeze()
         return RawSlice(**parts)
-
-    def _read(self, span: range) -> tuple[range, dict[str, np.ndarray]]:
-        return span, {
-            name: values.read() if values.shape[0] == 1 else values.part(span.start, span.stop)
-            for name, values in self.arrays.items()
-        }
 
     def _broadcast(self, given: Lazy, data: Lazy, order: Order) -> Lazy | None:
         """Values for each reading: laid out like the readings, or broadcasting to a stack."""
@@ -113,6 +123,13 @@ class Slices:
             f"{name}: expected a number, a row of {channels} channels, or frames of shape "
             f"({slices}, {channels}), got shape {given.shape}"
         )
+
+
+def _read(arrays: Mapping[str, Lazy], span: range) -> dict[str, np.ndarray]:
+    return {
+        name: values.read() if values.shape[0] == 1 else values.part(span.start, span.stop)
+        for name, values in arrays.items()
+    }
 
 
 def _opened(name: str, value: Any, closing: contextlib.ExitStack) -> Lazy:

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import logging
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -50,6 +50,7 @@ class Stack:
         closing: contextlib.ExitStack,
         stated: Mapping[str, Any],
         recorded: Slices,
+        reopen: Callable[..., "Stack"],
     ) -> None:
         self.geometry, self.files = geometry, tuple(files)
         self._slices, self._correction = slices, correction
@@ -58,7 +59,7 @@ class Stack:
         self._part = "row" if geometry.is_cone else "slice"
         self._faults: dict[int, dict[str, int]] = {}
         self._odd_frames, self.skip = 0, correction.skip
-        self.stated, self._recorded = stated, recorded
+        self.stated, self._recorded, self._reopen = stated, recorded, reopen
 
     def __len__(self) -> int:
         return self._slices.shape[0]
@@ -82,6 +83,10 @@ class Stack:
 
     def __iter__(self) -> Iterator[Scan]:
         return (self[index] for index in range(len(self)))
+
+    def skipping(self, names: Sequence[str]) -> "Stack":
+        """The same file opened anew, with these corrections left out too. The caller closes it."""
+        return self._reopen(skip=(*self.skip, *names))
 
     def stored(self, index: int) -> Sequence[Mapping[str, Any]]:
         """The arrays of each detector row in this item, neither corrected nor binned."""
@@ -109,7 +114,7 @@ class Stack:
         }
         if not self.geometry.is_cone:
             lines["slices"] = str(len(self))
-        lines |= scanner.describe(self.geometry, self._axis, self.binning)
+        lines |= scanner.describe(self.geometry, self._axis, self.binning, self._recorded.crop)
         return lines | self._describe_readings(len(self) // 2)
 
     def _describe_readings(self, index: int) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """Data Exchange: HDF5 with projections, flats, darks and angles under `/exchange`."""
 
 from ...arrays import hdf5
-from ..options import small
+from ...arrays.lazy import small
 from ..recording import Recording, ScanFile
 from ..units import angle_unit
 from .beamline import first_pixel, unit_of

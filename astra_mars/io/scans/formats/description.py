@@ -4,15 +4,14 @@ import collections
 import logging
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .... import checks
-from ....core.cone import MAX_ROWS
-from ....core.geometry import MAX_CHANNELS
+from ....core.geometry import MAX_CHANNELS, MAX_ROWS
 from ....errors import InputError, MarsWarning
 from ...arrays import Lazy
 from ...arrays.folder import listing, open_frames
@@ -23,14 +22,18 @@ from ..recording import Recording, ScanFile
 log = logging.getLogger(__name__)
 
 _SERIES = 16  # files that are numbered alike
-_UPRIGHT = 1.0  # degrees; a smaller tilt of the axis is a flaw of alignment, and no design
+_MOVEMENTS = {
+    "helix": ("helical", "the rise in each turn with --helix"),
+    "lamino_angle": ("tilted", "the tilt with --lamino-angle"),
+}
 
 
 class Description:
     """The values of a file, as `section/key` or as a bare key, whatever their case and spaces."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.values, section = path, dict[str, str](), ""
+    def __init__(self, path: Path, options: Mapping[str, Any]) -> None:
+        self.path, self.options = path, options
+        self.values, section = dict[str, str](), ""
         for line in map(str.strip, read_text(path).split("\n")):
             if match := re.match(r"\[(.*?)\]", line):
                 section = _plain(match[1])
@@ -56,18 +59,14 @@ class Description:
         limits = zip(keys, (MAX_VIEWS, MAX_ROWS, MAX_CHANNELS), strict=True)
         return tuple(int(self.number(key, low=2, high=most)) for key, most in limits)
 
-    def tilted(self, key: str) -> str | None:
-        """A refusal, if the key tilts the axis toward the source."""
-        if abs(tilt := self.number(key, 0)) > _UPRIGHT:
-            return self.unsupported("tilted", key)
-        if tilt:
-            log.info("%s: %s is %g degrees, and is taken as 0", self.path, key, tilt)
-        return None
-
-    def unsupported(self, kind: str, key: str) -> str:
+    def needs(self, option: str, key: str) -> str | None:
+        """A refusal, unless the user gives the `option` that says how the scanner moved."""
+        if {option, "vectors"} & set(self.options):
+            return None
+        kind, flag = _MOVEMENTS[option]
         return (
-            f"expected a circular orbit round an upright axis, got a {kind} scan "
-            f"({key} is {self.text(key)[:40]!a}); reconstruct it with the scanner's own program"
+            f"this is a {kind} scan ({key} is {self.text(key)[:40]!a}), and the file's units and "
+            f"signs for that are not published; give {flag}, or --vectors FILE"
         )
 
     def measured_angles(self, tables: Iterable[Path], nominal: np.ndarray) -> dict[str, Any]:
@@ -90,11 +89,11 @@ def find_description(source: ScanFile, suffixes: tuple[str, ...], mark: str) -> 
     """The file, or the folder's only one, that has the key `mark`. A telling suffix will do."""
     if source.form == "text":
         named = source.path.suffix.lower() in set(suffixes) - {".log"}
-        found = Description(source.path)
+        found = Description(source.path, source.options)
         return found if named or found.text(mark) else None
     files = listing(source.path) if source.form == "folder" else []
     files = [f for f in files if f.suffix.lower() in suffixes and f.stat().st_size < 2**20]
-    scans = [found for file in files if (found := Description(file)).text(mark)]
+    scans = [found for file in files if (found := Description(file, source.options)).text(mark)]
     # A reconstruction leaves a copy of the scan's file.
     scans = [scan for scan in scans if not re.search("_rec(on)?$", scan.path.stem)] or scans
     if source.key is not None:

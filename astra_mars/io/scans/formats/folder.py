@@ -20,7 +20,17 @@ _RESULTS = (
     r"recs?|recon(s|structed|structions?)?|results?|output|previews?|thumb(s|nails?)?"
     r"|checkpoint|zarr"
 )
-_WHOLE = (".nxs", ".nx", ".h5", ".hdf5", ".hdf", ".mrc", ".npz", ".mat")  # a scan in one file
+_WHOLE = (
+    ".nxs",
+    ".nx",
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".mrc",
+    ".npz",
+    ".mat",
+    ".txrm",
+)  # a scan in one file
 _ANGLE_FILE = re.compile(r".*(angle|theta).*\.(txt|csv|tsv|dat)|.*\.(raw)?tlt", re.IGNORECASE)
 
 
@@ -39,7 +49,7 @@ def read(source: ScanFile) -> Recording | None:
     scan = choose(path, series, source.key)
     numbering = names.Numbering(scan[0].files) if len(scan) == 1 else None
     files = numbering.files if numbering else sorted(files_of(scan), key=natural_key)
-    found = Recording(f"folder of {len(files)} files", open_frames(files))
+    found = Recording(f"folder of {len(files)} files", open_frames(files), bare=True)
     found.layout = meaning(scan[0].name, LAYOUTS)
     took = [str(scan[0]) if numbering else f"{len(files)} files"]
     left = [some for some in series if some not in scan]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from .... import checks
 from ...arrays import Lazy, hdf5
-from ..options import small
+from ...arrays.lazy import small
 from ..recording import Recording, ScanFile
 from ..units import millimetres
 

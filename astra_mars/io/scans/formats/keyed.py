@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from .... import checks
+from ....core.geometry import POSED
 from ....core.scan import FORMAT_VERSION
 from ....errors import InputError
 from ...arrays import Lazy, hdf5, main_array
-from ..options import small
+from ...arrays.lazy import small
+from ..angles import find_angles, unit_in_name
 from ..recording import Recording, ScanFile
 
 _KINDS = {"counts": "counts", "sinogram": "line-integrals"}
@@ -17,7 +19,7 @@ _VALUES = (
     *("beam", "angles", "pitch", "offset", "source_to_axis", "source_to_detector", "size", "pixel"),
     *("centre", "aspect", "vectors", "electronic_sigma", "water"),
 )
-_SINCE_VERSION_2 = ("row_pitch", "row_offset", "roll", "elevation", "flipped")
+_SINCE_VERSION_2 = ("row_pitch", "row_offset", "roll", "elevation", "flipped", "right_handed")
 _ONLY_OURS = ("spacing", "length_unit")  # other programs mean other things by these names
 
 
@@ -31,20 +33,27 @@ def read(source: ScanFile) -> Recording:
     group, _, name = key.rpartition("/")  # a MATLAB struct, or an HDF5 group
     beside = {k.rpartition("/")[2]: v for k, v in arrays.items() if k.rpartition("/")[0] == group}
     del beside[name]
-    cone = "beam" in beside and hdf5.text(small(beside["beam"])) == "cone"
+    beam = hdf5.text(small(beside["beam"])) if "beam" in beside else None
+    cone = beam in ("cone", *POSED)
     names = (*_VALUES, *_SINCE_VERSION_2 * cone, *_ONLY_OURS * (ours or cone))
     values: dict[str, object] = {k: beside[k] for k in _ARRAYS if k in beside}
     values |= {k: small(beside[k]) for k in names if k in beside}
     values |= {k: hdf5.text(values[k]) for k in _WORDS if k in values}
+    unit: str | None = "radians"
+    if "angles" not in values and (named := find_angles(beside)):
+        values["angles"], unit = small(beside[named]), unit_in_name(named)
+    if ours and cone:
+        values = {"right_handed": True, "flipped": beam in POSED} | values
     if name in _KINDS:
         values["readings"] = _KINDS[name]
     return Recording(
         f"astra-mars scan, in {form}" if ours else form,
         arrays[key],
         values,
-        angle_unit="radians",
+        angle_unit=unit,
         layout="sinograms" if name in _KINDS else None,
         calibrated=ours,
+        bare=not ours and name not in _KINDS,
     )
 
 

@@ -14,6 +14,8 @@ from .description import Description, cone_recording, find_description, numbered
 
 log = logging.getLogger(__name__)
 
+_LEVEL = 0.5  # rows; a tilt that moves the field's edge by less is left out
+
 
 def read(source: ScanFile) -> Recording | None:
     file = find_description(source, (".xtekct", ".xtekhelixct"), "SrcToObject")
@@ -27,14 +29,17 @@ def read(source: ScanFile) -> Recording | None:
     top, bottom = number("CentreOfRotationTop", 0), number("CentreOfRotationBottom", 0)
     aside = number("ObjectOffsetX", 0) * far / near or (top + bottom) / 2
     roll = math.radians(number("ObjectRoll", 0)) or math.atan2(bottom - top, rows * height)
+    tilt = -math.radians(number("ObjectTilt", 0))
     values: dict[str, Any] = {
         "source_to_axis": near,
         "source_to_detector": far,
         "pitch": pitch,
         "row_aspect": height / pitch,
-        "row_offset": number("DetectorOffsetY", 0) / height,
-        "roll": roll,
+        "roll": math.atan2(math.sin(roll), math.cos(roll) * math.cos(tilt)),
+        "right_handed": True,
     }
+    if abs(tilt) * channels / 2 > _LEVEL:
+        values["lamino_angle"] = math.asin(math.cos(roll) * math.sin(tilt))
     if white := number("WhiteLevel", 0):
         values["incident"] = white
     stems = list(dict.fromkeys(filter(None, (file.text("Name"), path.stem))))
@@ -46,13 +51,21 @@ def read(source: ScanFile) -> Recording | None:
     inner = path.parent / PureWindowsPath(file.text("InputFolderName")).name
     files = numbered(inner, prefixes) or numbered(path.parent, prefixes)
     (first_row, kept_rows), (first, kept) = _stored(file, files, rows, channels)
-    values["row_offset"] += first_row + (kept_rows - rows) / 2
+    # From the central ray to the middle of the stored frames. The file's Y runs against the rows.
+    shift = number("DetectorOffsetX", 0)
+    across = shift + (first + (kept - channels) / 2) * pitch
+    along = -number("DetectorOffsetY", 0) + (first_row + (kept_rows - rows) / 2) * height
+    cos, sin = math.cos(values["roll"]), math.sin(values["roll"])
+    values["row_offset"] = (cos * along + sin * across) / height
     found = cone_recording("Nikon .xtekct", path, files, (views, kept_rows, kept), values)
-    found.refusal = _helical(file) or file.tilted("ObjectTilt") or found.refusal
+    found.refusal = _helical(file) or found.refusal
     found.grid = _grid(file)
-    if (shift := number("DetectorOffsetX", 0)) or aside:  # with neither, none was measured
-        places = (aside + shift, aside - shift, shift - aside, -aside - shift)
-        found.axes = [(channels - 1) / 2 - first + place / pitch for place in places]
+    found.panel_offset = (cos * across - sin * along) / pitch
+    if shift or aside:  # with neither, none was measured
+        places = (aside - shift, aside + shift, -aside - shift, shift - aside)
+        found.axes = [
+            (channels - 1) / 2 - first + (place + sin / cos * along) / pitch for place in places
+        ]
     return found
 
 
@@ -70,8 +83,8 @@ def _stored(file: Description, files: dict[int, Path], *whole: int) -> list[tupl
 def _helical(file: Description) -> str | None:
     for key, value in file.values.items():
         if re.search("heli(x|cal)", key) and not re.fullmatch(r"(?i)[0.,]*|false|no|off", value):
-            return file.unsupported("helical", key)
-    return file.unsupported("helical", "Name") if "helix" in file.path.suffix.lower() else None
+            return file.needs("helix", key)
+    return file.needs("helix", "Pitch") if "helix" in file.path.suffix.lower() else None
 
 
 def _grid(file: Description) -> dict[str, Any]:

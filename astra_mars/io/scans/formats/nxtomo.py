@@ -13,7 +13,7 @@ import numpy as np
 from .... import checks
 from ....errors import InputError
 from ...arrays import hdf5
-from ..options import small
+from ...arrays.lazy import small
 from ..recording import Recording, ScanFile
 from ..units import angle_unit
 from .beamline import first_pixel, unit_of

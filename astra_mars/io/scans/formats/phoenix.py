@@ -1,14 +1,17 @@
 """Phoenix (GE, Waygate): a `.pca` file. `docs/scanners.md` gives the sources of its conventions."""
 
+import logging
 import warnings
 
 import numpy as np
 
 from ....errors import MarsWarning
 from ..recording import Recording, ScanFile
-from .description import cone_recording, find_description, numbered
+from .description import Description, cone_recording, find_description, numbered
 
-_ORBITS = {"Helixscan/Active": "helical", "Trajectory/Active": "helical or free-form"}
+log = logging.getLogger(__name__)
+
+_UPRIGHT = 1.0  # degrees; a smaller tilt of the axis is a flaw of alignment, and no design
 
 
 def read(source: ScanFile) -> Recording | None:
@@ -35,12 +38,24 @@ def read(source: ScanFile) -> Recording | None:
 
     files = numbered(path.parent, (path.stem + mark for mark in ("", "_", " ")))
     found = cone_recording("Phoenix .pca", path, files, shape, values)
-    orbits = (file.unsupported(kind, key) for key, kind in _ORBITS.items() if number(key, 0))
-    found.refusal = next(orbits, None) or file.tilted("Geometry/Tilt") or found.refusal
+    found.refusal = _unknown_orbit(file) or found.refusal
     found.grid = {"size": channels, "pixel": pixel, "slices": rows, "spacing": spacing}
     middle, shift = number("Geometry/cx", (channels - 1) / 2), number("Geometry/CalibValue", 0)
     found.axes = [middle + shift, middle - shift, middle]
+    if not (number("DetectorShift/Enable", 0) or number("Axis/XDetector", 0)):
+        found.panel_offset = (channels - 1) / 2 - middle  # so an axis far from there is the stage's
     if turned := number("Geometry/DetectorRot", 0):
         message = f"{path}: DetectorRot is {turned:g}, in no known unit or sense; --roll applies it"
         warnings.warn(message, MarsWarning, stacklevel=2)
     return found
+
+
+def _unknown_orbit(file: Description) -> str | None:
+    for key in ("Helixscan/Active", "Trajectory/Active"):
+        if file.number(key, 0):
+            return file.needs("helix", key)
+    if abs(tilt := file.number("Geometry/Tilt", 0)) > _UPRIGHT:
+        return file.needs("lamino_angle", "Geometry/Tilt")
+    if tilt and "lamino_angle" not in file.options:
+        log.info("%s: Tilt is %g, and is taken as 0; --lamino-angle applies it", file.path, tilt)
+    return None
