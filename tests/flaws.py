@@ -24,6 +24,52 @@ def bench(beam="parallel", views=96, degrees=None, **changes):
     return scanner(beam, **{"angles": turn(views, degrees), "channels": 72} | changes)
 
 
+def _grains(random, count, width, height):
+    """Small discs, some denser than their surroundings and some less."""
+    places = random.uniform(-1, 1, (count, 2)) * [width, height]
+    return [(*p, random.uniform(1.5, min(5, height)), random.uniform(-0.004, 0.02)) for p in places]
+
+
+def interior(random):
+    radius = random.uniform(45, 200)
+    body = (*random.uniform(-0.1, 0.1, 2) * radius, radius, random.uniform(0.3, 1) / radius)
+    spread = random.choice([18, radius / 2])
+    return bench(degrees=random.choice([180, 360])), [body, *_grains(random, 12, spread, spread)]
+
+
+def slab(random):
+    """Two huge discs, of which one takes away from the other all but a nearly flat crust."""
+    far, half, density = 1e4, random.uniform(5, 12), random.uniform(0.005, 0.04)
+    crust = [(0, half + k * 2 * half - 2 * half - far, far, (2 * k - 1) * density) for k in (0, 1)]
+    arc = random.uniform(80, 130)
+    return bench(angles=turn(60, arc, -arc / 2)), [*crust, *_grains(random, 6, 20, half / 2)]
+
+
+def few_views(random):
+    return bench(views=random.integers(12, 32)), body(random)
+
+
+def limited_angle(random):
+    angles = turn(60, random.uniform(70, 160), random.uniform(0, 180))
+    return bench(random.choice(["parallel", "fan-flat"]), angles=angles), body(random)
+
+
+def half_field(random):
+    beam, offset = random.choice(["parallel", "fan-flat"]), random.uniform(10, 18)
+    return bench(beam, degrees=360, channels=44, offset=offset), body(random)
+
+
+def holder(random):
+    """A tube whose wall is at the ends of the detector, and a post that passes them."""
+    x, radius = random.uniform(-1, 1), random.uniform(34, 42)
+    tube = [(x, 0, radius, 0.02), (x, 0, radius - random.uniform(1, 5), -0.02)]
+    post = (0, random.uniform(33, 45), random.uniform(2, 7), 0.03)
+    return bench(degrees=360), [*body(random), *[tube, [post], [*tube, post]][random.integers(3)]]
+
+
+AWKWARD = interior, slab, few_views, limited_angle, half_field, holder
+
+
 def photons(sinogram, seed=0, beam=BEAM):
     return np.random.default_rng(seed).poisson(beam * np.exp(-sinogram)).astype(np.float32)
 

@@ -42,6 +42,21 @@ def test_an_odd_flat_or_dark_is_left_out(tmp_path, capsys, kind, value):
     assert "1 odd flat or dark left out" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("dark", [0, 100])
+def test_the_gaps_between_tiles_get_no_weight(tmp_path, dark):
+    blind = np.zeros((7, 1, 72), bool)
+    blind[3], blind[..., 30:35] = True, True
+    views, flats = (flaws.photons(np.stack([y] * 7)) for y in (SINOGRAM, 0 * SINOGRAM[:4]))
+    frames = [np.where(blind, 0, lit).swapaxes(0, 1) for lit in (views, flats, 0 * flats)]
+    frames = [
+        lit + np.random.default_rng(k).poisson(dark, lit.shape) for k, lit in enumerate(frames)
+    ]
+    write_exchange(path := tmp_path / "scan.h5", *frames, GEOMETRY.angles, "rad")
+    with pytest.warns(am.MarsWarning, match="dead channels"):
+        scan = am.load_scan(path)
+    np.testing.assert_array_equal(scan.usable(), np.broadcast_to(~blind, views.shape))
+
+
 def test_an_axis_that_drifts_with_the_row(tmp_path):
     rows = [disc_sinogram(GEOMETRY.replace(offset=k), BODY) for k in np.linspace(-1.5, 1.5, 9)]
     counts = flaws.photons(np.array(rows))

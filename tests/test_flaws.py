@@ -1,17 +1,19 @@
 """Each flaw of a detector is put right and counted, and what is really there survives."""
 
+import warnings
+
 import flaws
 import numpy as np
 import pytest
 from matplotlib.text import Text
-from phantoms import disc_image, disc_sinogram
+from phantoms import disc_image, disc_sinogram, with_vectors
+from scipy import ndimage
 
 import astra_mars as am
 from astra_mars import plots
 from astra_mars.corrections.screening import screen
 
 pytestmark = pytest.mark.filterwarnings("error::astra_mars.MarsWarning")
-QUICK = {"method": "ep", "iterations": 30}
 GEOMETRY, BODY = flaws.bench("fan-flat"), flaws.body(2)
 
 
@@ -21,7 +23,7 @@ def error(result):
 
 @pytest.fixture(scope="module")
 def clean():
-    result = am.reconstruct(flaws.flawed(flaws.clean, GEOMETRY, BODY), **QUICK)
+    result = am.reconstruct(flaws.flawed(flaws.clean, GEOMETRY, BODY))
     assert result.corrections == {}
     return error(result)
 
@@ -46,7 +48,7 @@ def clean():
 def test_a_flaw_is_put_right_and_said_once(clean, flaw, name, count):
     scan = flaws.flawed(flaw, GEOMETRY, BODY)
     with pytest.warns(am.MarsWarning, match=f"put right.*--skip .*{name}") as said:
-        result = am.reconstruct(scan, **QUICK)
+        result = am.reconstruct(scan)
     assert len(said) == 1
     assert result.corrections[name] == count or (count is None and result.corrections[name] > 2)
     assert error(result) < 1.25 * clean
@@ -68,13 +70,72 @@ def test_matter_at_the_ends_of_the_detector_is_no_level(seed):
 def test_a_flicker_is_followed_through_the_views_that_show_no_air():
     long = [(-16, 0, 19, 0.03), (16, 0, 19, 0.03)]
     scan = flaws.flawed(flaws.flickering_beam, flaws.bench(), long)
-    true = flaws.flawed(flaws.clean, scan.geometry, long).line_integrals()
-    assert np.std((screen(scan).scan.line_integrals() - true).mean(1)) < 0.01
+    steady = am.reconstruct(flaws.flawed(flaws.clean, scan.geometry, long))
+    with pytest.warns(am.MarsWarning, match="96 views whose beam level"):
+        images = am.reconstruct(scan).image, steady.image
+    flickering, steady = (flaws.error(image, scan.geometry, long) for image in images)
+    assert flickering < 1.1 * steady
+
+
+@pytest.mark.parametrize("kind", flaws.AWKWARD)
+def test_no_correction_harms_a_flawless_scan(kind):
+    for seed in range(2):
+        geometry, discs = kind(random := np.random.default_rng(seed))
+        scan = flaws.flawed(flaws.clean, geometry, discs, seed, beam=10 ** random.uniform(3, 4.5))
+        with warnings.catch_warnings(action="ignore"):
+            images = [am.reconstruct(scan, skip=skip).image for skip in (None, "all")]
+        default, plain = (flaws.error(image, geometry, discs) for image in images)
+        assert default < 1.03 * plain, seed
+
+
+@pytest.mark.parametrize("kind", flaws.AWKWARD)
+def test_flawless_scans_are_seldom_touched(kind):
+    touched = 0
+    for seed in range(2, 22):
+        geometry, discs = kind(random := np.random.default_rng(seed))
+        scan = flaws.flawed(flaws.clean, geometry, discs, seed, beam=10 ** random.uniform(2.7, 5))
+        touched += bool(screen(scan).counts)
+    assert touched <= 1
+
+
+def test_a_row_that_shows_no_air_gets_the_level_of_the_others():
+    rows = np.stack([disc_sinogram(GEOMETRY, d) for d in (BODY, BODY, BODY, [(0, 0, 80, 0.01)])])
+    scan = am.Scan(GEOMETRY, counts=flaws.dim_beam(rows, 0, flaws.BEAM), incident=flaws.BEAM)
+    with pytest.warns(am.MarsWarning, match="in 4 slices"):
+        assert am.reconstruct(scan, iterations=1).corrections == {"levels": 4 * 96}
+
+
+@pytest.mark.parametrize("beam", ["parallel", "fan-flat"])
+def test_a_circle_given_as_vectors_gets_what_the_circle_gets(beam):
+    def every_flaw(sinogram, random, level):
+        sinogram[40] = 0
+        return flaws.stray_hits(sinogram + random.normal(0, 0.02, 72), random, 0.8 * level)
+
+    circle = flaws.bench(beam, offset=2.5)
+    scan = flaws.flawed(every_flaw, circle, BODY)
+    given = scan.replace(geometry=with_vectors(circle, np.float32(circle.view_vectors())))
+    with pytest.warns(am.MarsWarning):
+        one, other = (am.reconstruct(s, operator="matrix") for s in (scan, given))
+    assert {"hits", "levels", "views", "rings"} <= set(one.corrections)
+    assert other.corrections == one.corrections
+    assert np.std(other.image - one.image) < 0.002 * np.std(one.image)
+
+
+def test_an_object_that_jumps_about_is_not_taken_for_blurred_noise():
+    def jittered(sinogram, random, beam):
+        moved = [ndimage.shift(view, random.normal(0, 2), order=1) for view in sinogram]
+        return flaws.photons(np.array(moved), random, beam)
+
+    scan = flaws.flawed(jittered, flaws.bench(views=180), BODY, beam=1e6)
+    with pytest.warns(am.MarsWarning) as said:
+        am.reconstruct(scan)
+    for words in ("seems to jump from view to view", "times the noise"):
+        assert any(words in str(warning.message) for warning in said)
 
 
 def test_corrections_can_be_skipped_and_settings_passed_back(clean):
     scan = flaws.flawed(flaws.bright_beam, GEOMETRY, BODY)
-    result = am.reconstruct(scan, skip="levels,outliers", method="ep", iterations=15)
+    result = am.reconstruct(scan, skip="levels,outliers", iterations=15)
     assert result.corrections == {}
     assert error(result) > 1.5 * clean
     np.testing.assert_array_equal(am.reconstruct(scan, **result.settings).image, result.image)
@@ -84,8 +145,8 @@ def test_the_fit_takes_the_place_of_the_filter_of_rings(tmp_path, clean):
     flaws.flawed(flaws.rings, GEOMETRY, BODY).save(path := tmp_path / "rings.npz")
     scan = am.load_scan(path, rings=True)
     with pytest.warns(am.MarsWarning, match="72 channels"):
-        fitted = am.reconstruct(scan, **QUICK)
-    assert error(fitted) < 1.25 * clean < error(am.reconstruct(scan, skip="rings", **QUICK))
+        fitted = am.reconstruct(scan)
+    assert error(fitted) < 1.25 * clean < error(am.reconstruct(scan, skip="rings"))
 
 
 def test_rings_that_run_through_a_stack():
@@ -102,7 +163,7 @@ def test_rings_that_run_through_a_stack():
 def test_saturated_readings_are_bounds():
     scan = flaws.flawed(flaws.saturated, GEOMETRY, BODY)
     with pytest.warns(am.MarsWarning, match="Saturation"):
-        result = am.reconstruct(scan, **QUICK)
+        result = am.reconstruct(scan)
     assert result.corrections == {"saturation": np.count_nonzero(scan.counts == 0.8 * flaws.BEAM)}
     assert error(result) < 0.6 * error(am.reconstruct(scan, method="fbp"))
 
@@ -118,7 +179,7 @@ def test_line_integrals_show_saturation_unless_their_floor_is_zero():
 def test_blurred_noise_is_measured_in_coarse_detail():
     geometry = flaws.bench(views=360)
     scan = flaws.flawed(flaws.blurred, geometry, BODY, beam=1e3)
-    server = am.Reconstructor(geometry, method="ep")
+    server = am.Reconstructor(geometry)
     noise, plain = (server.calibrate([scan], skip=skip)["noise"] for skip in (None, "blur"))
     assert 3 * plain < noise == pytest.approx(1e3**-0.5, rel=0.35)
 
@@ -126,14 +187,14 @@ def test_blurred_noise_is_measured_in_coarse_detail():
 def test_a_half_turn_given_as_a_whole_one():
     scan = flaws.flawed(flaws.clean, flaws.bench(), BODY)
     with pytest.warns(am.MarsWarning, match="times the noise.*Check the angles first"):
-        am.reconstruct(scan.replace(geometry=flaws.bench(degrees=360)), **QUICK)
+        am.reconstruct(scan.replace(geometry=flaws.bench(degrees=360)))
 
 
 def test_a_run_that_converges_early_is_reviewed_too(monkeypatch):
     monkeypatch.setattr("astra_mars.pipeline.run.SETTLED", 1000)
     scan = flaws.flawed(flaws.clean, flaws.bench(), BODY)
     with pytest.warns(am.MarsWarning, match="Check the angles first"):
-        am.reconstruct(scan.replace(geometry=flaws.bench(degrees=360)), method="ep")
+        am.reconstruct(scan.replace(geometry=flaws.bench(degrees=360)))
 
 
 @pytest.mark.parametrize("flaw", [flaws.clean, flaws.rings, flaws.stray_hits])
@@ -143,7 +204,7 @@ def test_a_run_that_converges_early_is_reviewed_too(monkeypatch):
     ids=["wire on the axis", "tube round it", "dense grain"],
 )
 def test_true_structure_survives(flaw, part, recwarn):
-    result = am.reconstruct(flaws.flawed(flaw, GEOMETRY, [*BODY, *part]), **QUICK)
+    result = am.reconstruct(flaws.flawed(flaw, GEOMETRY, [*BODY, *part]))
     assert bool(recwarn) == (flaw is not flaws.clean)
     wanted = disc_image(GEOMETRY, part)
     found = result.image - disc_image(GEOMETRY, BODY)
@@ -159,7 +220,7 @@ def test_a_wall_thinner_than_a_channel_is_no_ring(offset):
 
 
 def report_text(scan, **options):
-    result = am.reconstruct(scan, method="ep", iterations=3, **options)
+    result = am.reconstruct(scan, iterations=3, **options)
     figure = plots.report(scan, result, result.image, None)
     return " ".join(text.get_text() for text in figure.findobj(Text))
 

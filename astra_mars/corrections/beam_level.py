@@ -1,125 +1,126 @@
-"""A beam that is not as bright as its flat says: it adds a level to the line integrals of a view.
+"""A beam that is not as bright as its flat field says adds a level to a view's line integrals.
 
-Air at the ends of the detector shows the level. With no air, only the fit can.
+The slow part of the level is read from air. What flickers from view to view is only measured here,
+and is fitted with the image.
+
+Assumes that an end of the detector sees air. Matter there reads as a dim beam does, so the end must
+be the brightest part of the view, it must be flat up to a plain edge, and what it reads must not
+turn with the object, as the path through a slab does.
 """
 
 import numpy as np
 from scipy import ndimage
 
-from ..readings.air import median, outline, shows_object
+from ..core.scan import Scan
+from ..readings.air import LOG, SIGMAS, bands, deviation, median, some_views
 from ..readings.gaps import filled
 
-_MAD = 0.6745  # the median size of a standard normal
-_LEAST = 0.002  # of the object's line integrals; a smaller level does no harm
-_LARGEST = 1.5  # a beam dimmer than this is matter, or a closed shutter
-_EMPTY = 0.7  # the same for a row that shows nothing at all
+_FEWEST = 8  # views, and bands of channels
+_SMOOTH = 9  # views; a change that is over sooner is flicker, or a bad view
+_DIMMEST = 0.75  # a beam at under half of its flat is taken for matter, unless the object is darker
+_EDGE = 4  # times the tolerance of flatness; a slope that is only just seen gains half of that
+# Shares of the object's contrast:
+_LEAST = 0.002  # a smaller level does no harm
+_HARMLESS = 0.05  # a smaller level would do little harm if it were matter, so it needs no edge
+_UNEVEN = 0.03  # how far a flat field may be off across the detector
+# The inside of a cylinder R detectors wide rises by about its level over R^2 in half a detector.
+_FLAT = 0.01  # which rules out up to R = 7
+_WALL = 0.1  # of the level; inwards from the wall of a wide tube, a view brightens by more
+_CHANGING = 0.15  # of the views, which must differ from the rest for the beam to be changing
+_PARTS = 4  # of the detector, which all flicker alike
 
 
-def air_levels(sinogram: np.ndarray) -> np.ndarray | None:
-    """What air reads in each view, where that is plainly not 0. None if no air is in sight.
+def find_levels(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray | None:
+    """What air reads in each view, or 0 if not plainly otherwise. None if no air is in sight.
 
-    The line integrals are in order of angle, with NaN for those that are unusable.
+    The views are in the order in which they were taken, with NaN for unusable line integrals.
     """
-    live = np.flatnonzero(np.isfinite(sinogram[:: max(1, len(sinogram) // 64)]).any(0))
-    if len(live) < 16 or len(sinogram) < 8:
+    small = bands(sinogram)
+    if min(small.shape) < _FEWEST:
         return None
-    width = max(2, len(live) // 64)
-    low, high = _extremes(sinogram[:: max(1, len(sinogram) // 64), live], width)
-    # A row above the object is air throughout, and has only its level to judge flatness by.
-    level = median(small := outline(sinogram), 1)
-    empty = low < _EMPTY and not shows_object(small - level[:, None])
-    contrast = max(high - low, empty * float(np.quantile(np.abs(level), 0.9)))
-    sides = [_side(sinogram[:, end[: 2 * width]], contrast) for end in (live, live[::-1])]
-    least, noise = _LEAST * (high - low), max(noise for _, noise in sides)
-    # Air is the brightest that there is, but for what the flat is off by across the detector.
-    lowest = low + 4 * noise * 2**0.5 + 0.03 * (high - low)
-    ends = [end for end, _ in sides if np.isfinite(end).mean() > 0.4 and median(end) <= lowest]
+    contrast = float(median(np.fmax.reduce(small, 1) - np.fmin.reduce(small, 1)))
+    noise = deviation(np.diff(small[:, [0, -1]] - small[:, [1, -2]], axis=0)) / 2
+    # No number of views averages out the gains of a band's channels.
+    bends = median(np.diff(some_views(sinogram), 2), 0)
+    doubt = deviation(bends) / np.sqrt(6 * sinogram.shape[1] / small.shape[1])
+    least, ends = _LEAST * contrast, []
+    for side in (small, small[:, ::-1]):
+        if _is_air(median(side - side[:, :1], 0), float(median(side[:, 0])), contrast, doubt):
+            clear = np.abs(side[:, 1] - side[:, 0]) <= 2 * SIGMAS * (noise + doubt) + least
+            ends.append(np.where(clear, side[:, :2].mean(1), np.nan))
     if not ends:
         return None
-    middles = np.array([median(end) for end in ends])
-    steady = float(middles.mean() if np.ptp(middles) < 4 * noise + least else middles.min())
-    if steady > max(_LARGEST, (high - low) / 2):
+    # Matter that passes one end only ever adds to it.
+    low, high = np.fmin.reduce(ends), np.fmax.reduce(ends)
+    agree = high - low <= 2 * SIGMAS * noise + least
+    air = np.where(agree, (low + high) / 2, low)
+    known = np.flatnonzero(air <= max(_DIMMEST, contrast))
+    if len(known) < len(air) / 2:
         return None
 
-    changes = np.array(ends) - middles[:, None]
-    changes[changes > max(_LARGEST, (high - low) / 2)] = np.nan
-    change, gap = median(changes, 0), np.fmax.reduce(changes) - np.fmin.reduce(changes)
-    change = np.where(gap > 5 * noise + least, np.fmin.reduce(changes), change)  # matter adds
-    known = np.isfinite(change)
-    if known.mean() < 0.5:
-        return None
+    steady = float(median(air[known]))
+    smooth = ndimage.median_filter(air[known], _SMOOTH, mode="mirror")
+    plain = SIGMAS * deviation(np.diff(air[known])) / np.sqrt(_SMOOTH) + least
+    changed = np.mean(np.abs(smooth - steady) > plain) > _CHANGING
     # Matter that passes the ends looks like a level there, but adds nothing to the view's mean.
-    means = _means(sinogram)
-    size = median(np.abs(change)) / _MAD
-    varies = size > (1.5 if len(ends) == 2 else 3) * noise + np.nan_to_num(median(gap)) + least
-    if varies or np.mean(change < -4 * noise - least) > 0.1:
-        # Where no air shows, go by the steadier of the two: the level, or the object's own mean.
-        own = means - change
-        if _spread(np.diff(own[known])) < _spread(np.diff(change[known])) / 2:
-            change = means - _bridged(own, known)
-        change = _bridged(change, np.isfinite(change))
-        agreed = len(ends) == 2 and np.mean(np.ptp(changes, axis=0) < 5 * noise + least) > 0.9
-        if not (agreed or _spread(means - change) < _spread(means)):
+    means = filled(small, np.isfinite(small))[known].mean(1)
+    witnessed = np.mean(agree & (np.isfinite(ends).sum(0) == 2)) > 1 - _CHANGING
+    passing = changed and not witnessed and np.std(means - smooth) > np.std(means)
+    if passing or _turns_with_object(air[known], angles[known], noise + least):
+        if median(np.abs(air[known] - steady)) > noise + least:
             return None
-    else:  # a single view needs the word of every end
-        plain = (np.abs(changes) > 6 * noise + 5 * least).all(0)
-        excess = means - _bridged(means, ~plain & np.isfinite(means))
-        change = np.where(plain & (excess * change > change**2 / 2), change, 0)
-    # One end's level is off by its channels' gains, which no number of views averages out.
-    bends = median(np.diff(sinogram[:: max(1, len(sinogram) // 64), live], 2), 0)
-    gains = float(median(np.abs(bends))) / _MAD / np.sqrt(6 * 2 * width * len(ends))
-    doubt = 4 * noise / np.sqrt(len(change)) + 3 * gains + least
-    doubt += np.ptp(middles) / 2 * (steady > middles.min())
-    return change + (steady if abs(steady) > doubt else 0)
+    elif changed:
+        return np.interp(np.arange(len(air)), known, smooth)
+    return np.full(len(air), steady if abs(steady) > 2 * doubt + least else 0.0)
 
 
-def flicker(sinogram: np.ndarray) -> float:
-    """The standard deviation of the level from view to view; 0 if the beam looks steady."""
-    if len(sinogram) < 24 or sinogram.shape[1] < 16:
+def _is_air(rise: np.ndarray, level: float, contrast: float, doubt: float) -> bool:
+    """`rise` is what each band usually reads above the one at the end, which reads `level`."""
+    half = len(rise) // 2
+    tolerance = SIGMAS * doubt + _FLAT * abs(level) / 2 + 2 * _LEAST * contrast
+    width = int(np.argmax(np.r_[rise[:half] > tolerance, True]))
+    harmless = level <= _HARMLESS * contrast
+    brighter = _UNEVEN * contrast if harmless else _WALL * level
+    if width < 2 or np.nanmin(rise) < -tolerance - brighter:
+        return False
+    if harmless:
+        return True
+    if width < half and not np.nanmax(rise[: 2 * width + 1]) > _EDGE * tolerance:
+        return False
+    places = (np.arange(width) - (width - 1) / 2) / half
+    steepest = np.nansum(places * rise[:width]) / (places @ places) + doubt / np.linalg.norm(places)
+    # The more the level would take from the object, the flatter the end must be.
+    return bool(steepest <= max(_FLAT * level, _HARMLESS * contrast**2 / level))
+
+
+def _turns_with_object(air: np.ndarray, angles: np.ndarray, noise: float) -> bool:
+    """Whether a shape that repeats every half turn explains it twice as well as a drift does."""
+    phases = np.outer(angles, [0, 2, 4])
+    shape, drift = np.c_[np.cos(phases), np.sin(phases)], np.vander(np.linspace(0, 1, len(air)), 2)
+    of_shape, of_drift = (
+        np.mean((air - terms @ np.linalg.lstsq(terms, air)[0]) ** 2) for terms in (shape, drift)
+    )
+    return bool(of_drift - of_shape > max(of_shape - noise**2, noise**2 / 2))
+
+
+def flicker(small: np.ndarray) -> float:
+    """The standard deviation of the level from view to view; 0 if the beam looks steady.
+
+    `small` holds the bands of the line integrals, with like views side by side.
+    """
+    if len(small) < 3 * _FEWEST or small.shape[1] < _FEWEST:
         return 0.0
-    sample = sinogram[:, :: max(1, sinogram.shape[1] // 128)]
-    parts = np.array_split(np.diff(sample, 2, axis=0) / 6**0.5, 4, axis=1)
+    parts = np.array_split(np.diff(small, 2, axis=0) / 6**0.5, _PARTS, axis=1)
     bends = np.stack([median(part, 1) for part in parts])
-    # What the object does as it turns, it does not do to each quarter of the detector alike.
-    common = bends.mean(0)
-    shared, apart = (float(median(np.abs(v))) / _MAD for v in (common, np.ptp(bends, axis=0) / 2))
-    low, high = _extremes(sample, 2)
-    return shared if shared > 1.5 * apart + _LEAST * max(high - low, abs(high)) else 0.0
+    # What the object does as it turns, it does not do to each part of the detector alike.
+    shared, apart = deviation(bends.mean(0)), deviation(np.ptp(bends, axis=0))
+    least = _LEAST * float(median(np.fmax.reduce(np.abs(small), 1)))
+    return shared if shared > apart + least else 0.0
 
 
-def _means(sinogram: np.ndarray) -> np.ndarray:
-    known = np.isfinite(sinogram)
-    means = (sinogram if known.all() else filled(sinogram, known)).mean(1)
-    return np.where(known.any(1), means, np.nan)
-
-
-def _bridged(values: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return np.interp(np.arange(len(values)), np.flatnonzero(known), values[known])
-
-
-def _spread(values: np.ndarray) -> float:
-    """The mean distance from the median, which a few bad views cannot drown."""
-    return float(np.nanmean(np.abs(values - median(values))))
-
-
-def _extremes(sinogram: np.ndarray, width: int) -> tuple[float, float]:
-    """The usual least and greatest of a view, in bands of channels."""
-    count = sinogram.shape[1] // width
-    bands = median(sinogram[:, : count * width].reshape(len(sinogram), count, width), 2)
-    return float(median(np.fmin.reduce(bands, 1))), float(median(np.fmax.reduce(bands, 1)))
-
-
-def _side(end: np.ndarray, contrast: float) -> tuple[np.ndarray, float]:
-    """Each view's level at one end of the detector, NaN where that is not flat; and its noise."""
-    outer, inner = (median(half, 1) for half in np.split(end.astype(np.float64), 2, axis=1))
-    rise = inner - outer
-    noise = float(np.nan_to_num(median(np.abs(np.diff(rise))))) / _MAD / 2**0.5
-    usual = float(median(rise))
-    # The rim of a wide object keeps darkening inwards, if the noise lets that be seen.
-    doubt = 4 * noise / np.sqrt(len(end))
-    if not (usual <= 0.015 * contrast + doubt and doubt <= 0.03 * contrast):
-        return np.full(len(end), np.nan), noise / 2
-    off = np.nan_to_num(rise - usual)
-    flat = np.abs(off) <= 4 * noise + _LEAST * contrast
-    flat &= np.abs(ndimage.uniform_filter1d(off * flat, 9)) <= noise + _LEAST * contrast
-    return np.where(flat, (outer + inner) / 2, np.nan), noise / 2
+def levelled(scan: Scan, levels: np.ndarray) -> Scan:
+    """The scan with each view's level taken off its line integrals."""
+    column = np.float32(levels[:, None] if np.ptp(levels) else levels[0])
+    incident = None if scan.incident is None else scan.incident * np.exp(-column.clip(-LOG, LOG))
+    sinogram = None if scan.sinogram is None else scan.sinogram - column
+    return scan.replace(sinogram=sinogram, incident=incident)

@@ -1,18 +1,34 @@
-"""Flat and dark fields from repeated exposures, given as (frames, channels)."""
+"""Flat and dark fields from repeated exposures, given as (frames, channels).
+
+Assumes that most exposures are good, so that one which is unlike their median is not.
+"""
 
 import numpy as np
 
 from ..readings.air import median
 
+_ZINGER = 12  # times the usual distance from the median; 8 standard deviations
+_MOST = 0.85  # of a frame's channels; it is judged by how far this share are from the median
+_ODD = 3  # times the usual frame's distance
+_DRIFT = 0.02  # of the beam, which may change by this much between flats
+_BLIND = 0.01  # of the usual flat; a bow-tie filter lets several times this through
+_NOISE = 8  # times the size of noise's lower quartile; 5 standard deviations
+
 
 def average(frames: np.ndarray) -> np.ndarray:
-    """Each channel's mean, leaving out stray hits and lost frames."""
+    """Each channel's mean, leaving out zingers and lost frames."""
     frames = np.where(np.isfinite(frames), frames, np.nan).astype(np.float64)
     distance = np.abs(frames - median(frames, 0))
     usual = np.maximum(median(distance, 0), median(distance))
-    kept = distance <= 12 * usual + 1  # the 1 is for whole numbers, which often repeat
+    kept = distance <= _ZINGER * usual + 1  # the 1 is for whole numbers, which often repeat
     with np.errstate(invalid="ignore"):
         return (np.sum(frames, 0, where=kept) / kept.sum(0)).astype(np.float32)
+
+
+def without_blind(flat: np.ndarray) -> np.ndarray:
+    """A flat less its dark, with NaN where no beam shows. What is below 0 tells its noise there."""
+    low, usual = np.quantile(np.nan_to_num(flat), [1 / 4, 1 / 2])
+    return np.where(flat > max(-_NOISE * low, _BLIND * usual), flat, np.float32(np.nan))
 
 
 def odd_frames(frames: np.ndarray) -> np.ndarray:
@@ -21,10 +37,9 @@ def odd_frames(frames: np.ndarray) -> np.ndarray:
     if len(frames) < 3 or not frames.size:
         return np.zeros(len(frames), bool)
     middle = np.median(frames, 0)
-    distance = np.quantile(np.abs(frames - middle), 0.85, axis=1)
-    # Whole numbers often repeat, and a beam may drift by some hundredths.
-    slack = (not np.modf(frames)[0].any()) + 0.02 * np.abs(middle).mean()
-    return distance > 3 * np.median(distance) + slack
+    distance = np.quantile(np.abs(frames - middle), _MOST, axis=1)
+    slack = (not np.modf(frames)[0].any()) + _DRIFT * np.abs(middle).mean()  # 1 as above
+    return distance > _ODD * np.median(distance) + slack
 
 
 def electronic_sigma(darks: np.ndarray) -> float:

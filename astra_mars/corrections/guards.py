@@ -54,7 +54,7 @@ def _outline(scan: Scan) -> np.ndarray:
 
 
 def _less_hits(scan: Scan, own: bool) -> Scan:
-    return screen(scan, set(CORRECTIONS) - {"faults", "hits"}, circular=not own).scan
+    return screen(scan, set(CORRECTIONS) - {"faults", "hits"}, known=not own).scan
 
 
 def _negative(small: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,14 +15,19 @@ from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
 from ..readings import air
 from ..readings.kind import check_readings
+from ..readings.sweep import Sweep
 from . import flat_field, shading
 from .beam_hardening import straightened
-from .dead_pixels import find_faults
+from .beam_level import find_levels
+from .dead_pixels import KINDS
 from .rings import filtered
-from .screening import screen
+from .screening import screen, without_faults
 from .shift import shifted
 
 log = logging.getLogger(__name__)
+
+_LIT = 0.25  # of a row's channels; with fewer above the dark in every row, the flat is no flat
+_PLAUSIBLE = 0.01, 1.5  # times the incident level, between which the brightest readings lie
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +41,10 @@ class RawSlice:
     dark: np.ndarray | None = None
 
     def without_dark(self) -> "RawSlice":
-        """The same slice, with its flats and darks folded into the readings and `incident`."""
+        """The same slice, with its flats and darks folded into the readings and `incident`.
+
+        The flat is NaN where the detector is blind, as it is in the gaps between its tiles.
+        """
         readings, incident = self.readings, self.incident
         if self.flat is not None:
             incident = flat_field.average(self.flat)
@@ -44,11 +53,8 @@ class RawSlice:
             readings = readings - dark
             if incident is not None and self.flat is not None:
                 incident = incident - dark
-        if incident is not None and self.flat is not None and not np.mean(incident > 0) > 0.25:
-            raise InputError(
-                "flat: expected readings above the dark level, got most at or below it; "
-                "if flats and darks are swapped or blank, give others with --flat and --dark"
-            )
+        if incident is not None and self.flat is not None:
+            incident = flat_field.without_blind(incident)
         return RawSlice(readings, incident, self.weights)
 
     def without_odd_frames(self) -> tuple["RawSlice", int]:
@@ -92,13 +98,21 @@ class Correction:
     repeat: bool = False
     shaded: bool = False
 
+    @property
+    def finds(self) -> tuple[str, ...]:
+        """Those of a reconstruction's corrections that are made as a slice is read."""
+        return () if "faults" in self.skip else tuple({"faults", "hits"} - set(self.skip))
+
     def settled(self, sample: Sequence[RawSlice], geometry: Geometry, drift: bool) -> "Correction":
         """Complete it from sample slices, of which the first shows the most, and check them."""
-        sample = [self.chosen_frames(raw)[0] for raw in sample]
-        first, drift = sample[0].without_dark(), drift and "air" not in self.skip
-        settled = self
+        rows = [self.chosen_frames(raw)[0].without_dark() for raw in sample]
+        if not (rows := [r for r in rows if r.incident is None or np.mean(r.incident > 0) > _LIT]):
+            raise InputError(
+                "flat: expected readings above the dark level, got most at or below it; "
+                "if flats and darks are swapped or blank, give others with --flat and --dark"
+            )
+        first, settled = rows[0], self
         if self.counts and first.incident is None:
-            rows = [raw.without_dark() for raw in sample]
             votes = sum(shading.is_shaded(raw.trusted()) for raw in rows)
             shaded = 2 * votes > len(rows) and "shading" not in self.skip
             settled = replace(self, level=_level(rows), shaded=shaded)
@@ -108,7 +122,7 @@ class Correction:
             _report_level(first, settled.shaded)
         elif self.counts:
             _check_incident(scan)
-        elif drift and (offset := float(np.median([air.air_offset(r.trusted()) for r in sample]))):
+        elif drift and "air" not in self.skip and (offset := _offset(rows, geometry)):
             log.info("air reads %+.3g; that is taken off every line integral", offset)
             settled = replace(self, offset=offset)
         return settled
@@ -125,27 +139,24 @@ class Correction:
         The axis is moved into place if the `row` is given.
         """
         raw = self.chosen_frames(raw)[0].without_dark()
-        scan, faults = self._scan(raw, geometry), {}
-        if "faults" not in self.skip:
-            faults = find_faults(raw.trusted(), scan.incident if self.counts else None)
-        if raw.weights is not None:
-            faults = {kind: mask & (raw.weights > 0) for kind, mask in faults.items()}
-        tally = {kind: n for kind, mask in faults.items() if (n := int(np.count_nonzero(mask)))}
-        name = "counts" if self.counts else "sinogram"
-        if tally:
-            faulty = np.logical_or.reduce(list(faults.values()))
-            scan = scan.replace(**{name: np.where(faulty, np.nan, scan.readings)})
+        scan, tally = self._scan(raw, geometry), {}
+        if self.finds:
+            asked = True if raw.weights is None else raw.weights > 0
+            lost = int(np.sum(asked & ~np.isfinite(raw.readings)))
+            blind = int(np.sum(asked & ~scan.usable())) - lost
+            scan, tally = without_faults(scan, Sweep.of(geometry), self.finds)
+            tally = Counter({"non-finite": lost}) + Counter(tally) + Counter({KINDS[-1]: blind})
         if self.hardening:  # the curve starts at 0 in air, so the beam's level comes first
             others = [name for name in CORRECTIONS if name not in ("levels", "saturation")]
             scan = straightened(screen(scan, [*others, *self.skip]).scan, self.hardening)
         if self.tilt is not None and row is not None and scan.usable().any():
             scan = shifted(scan, self.tilt[0] + self.tilt[1] * row)
-        return filtered(scan) if self.rings else scan, tally
+        return filtered(scan) if self.rings else scan, dict(tally)
 
     def evidence(self, raw: RawSlice, geometry: Geometry) -> Scan:
         """The slice as the fit will see it, to settle the axis and the like from."""
         scan = self.apply(raw, geometry)[0]
-        return screen(scan, [*self.skip, "faults", "rings"]).scan
+        return screen(scan, [*self.skip, *self.finds, "rings"]).scan
 
     def _scan(self, raw: RawSlice, geometry: Geometry) -> Scan:
         incident: np.ndarray | float | None = raw.incident
@@ -155,6 +166,8 @@ class Correction:
             # The beam is seldom as bright in every slice, so a slice's own air comes first.
             level, seen = air.incident_level(raw.trusted())
             incident = level if seen else self.level
+        elif incident is not None and not np.any(incident > 0):  # a blind row
+            raw, incident = replace(raw, readings=np.full_like(raw.readings, np.nan)), 1.0
         return Scan(
             geometry,
             None if self.counts else raw.readings - np.float32(self.offset),
@@ -164,6 +177,12 @@ class Correction:
             weights=raw.weights,
             water=self.water,
         )
+
+
+def _offset(sample: Sequence[RawSlice], geometry: Geometry) -> float:
+    """What line integrals usually read in air; 0 if most slices show none."""
+    found = (find_levels(raw.trusted(), geometry.angles) for raw in sample)
+    return float(np.median([0 if levels is None else np.median(levels) for levels in found]))
 
 
 def _level(sample: Sequence[RawSlice]) -> float:
@@ -201,7 +220,7 @@ def _check_incident(scan: Scan) -> None:
     with np.errstate(all="ignore"):
         small = air.outline(np.where(scan.usable(), scan.readings / scan.incident, np.nan))
     top = np.median(small, axis=0).max()
-    if top > 1.5 or top < 0.01:
+    if not _PLAUSIBLE[0] <= top <= _PLAUSIBLE[1]:
         warnings.warn(
             f"the brightest readings are {top:.3g} times the incident level, where air should "
             "give 1; check --incident or --flat",

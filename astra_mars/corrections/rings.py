@@ -6,6 +6,7 @@ from scipy import ndimage
 from ..core.scan import Scan
 from ..readings.air import median
 
+ARC = np.radians(150)  # over less, too much of the object stands still as a stripe does
 _PERIOD = 12  # channels; slower changes across the detector are left to the object
 _SECTORS = 12  # of the turn; a stripe is in all of them
 _MAD = 0.6745  # the median size of a standard normal

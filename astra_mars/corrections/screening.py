@@ -1,35 +1,41 @@
-"""What a slice's readings show of their detector, before any image is made.
+"""The corrections that are made to each detector row before an image is, in their order.
 
-Each step leaves the readings as they are unless its fault stands plainly above the noise.
+Each leaves the readings as they are unless its fault stands plainly above the noise.
 """
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
-from ..core.angles import axis_channel, by_angle, coverage
+from ..core.angles import coverage
 from ..core.corrections import CORRECTIONS
+from ..core.geometry import Geometry
 from ..core.scan import Scan
+from ..readings.air import bands
+from ..readings.sweep import Sweep
 from .bad_views import find_bad_views
-from .beam_level import air_levels, flicker
-from .dead_pixels import find_faults, measured
-from .rings import stripe_sizes, unfiltered
-from .saturation import find_floor, find_saturated
-from .zingers import find_hits
+from .beam_level import find_levels, flicker, levelled
+from .dead_pixels import find_faults
+from .rings import ARC, stripe_sizes, unfiltered
+from .saturation import find_saturated
+from .zingers import find_zingers
 
-_ARC = np.radians(150)  # over less, too much of the object stands still as a stripe does
+_QUORUM = 1 / 3  # of the sample's rows, which must show air; a holder may hide it in the rest
 
 
 @dataclass(frozen=True, eq=False)
 class Screened:
-    """A slice with bad readings as NaN and its beam's level put right, and what the fit must know.
+    """A row with bad readings as NaN and its beam's level corrected, and what the fit must know.
 
     Attributes:
-        counts: how much was put right, by the name of the correction.
+        counts: how much was corrected, by the name of the correction.
         saturated: the readings that are only bounds.
         stripes: for each channel, the standard deviation of what it adds to every view.
         flicker: the standard deviation of what each view adds to every channel.
+        levels: what was taken off each view; None if no air is in sight.
+        bad_views: those that were left out.
     """
 
     scan: Scan
@@ -37,87 +43,109 @@ class Screened:
     saturated: np.ndarray | None = None
     stripes: np.ndarray | None = None
     flicker: float = 0.0
+    levels: np.ndarray | None = None
+    bad_views: np.ndarray | None = None
 
     def measurements(self) -> Scan:
         """The scan less its bounds, which have no noise."""
         return self.scan if self.saturated is None else without(self.scan, self.saturated)
 
-    def cleared(self, integrals: np.ndarray) -> np.ndarray:
-        """Its line integrals with air for the bounds, which is the likeliest thing behind one."""
-        if self.saturated is None:
-            return integrals
-        return np.where(self.saturated, np.minimum(integrals, 0), integrals)
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """Call it with a row. It holds what all rows of a scan share.
+
+    Attributes:
+        skip: the corrections that are left out, or that were made as the file was read.
+        air: whether the scan shows air. If not, a row that seems to is not believed.
+        levels: the beam's, for each view. A row's own air may add to them.
+        bad_views: those of a panel, whose rows are all exposed at once.
+    """
+
+    skip: Collection[str]
+    sweep: Sweep
+    air: bool = True
+    levels: np.ndarray | None = None
+    bad_views: np.ndarray | None = None
+
+    def surveyed(self, sample: Sequence[Scan]) -> Self:
+        """With what a few rows that hold the object say of the beam and of the views."""
+        if len(sample) < 2:
+            return self
+        rows = list(map(replace(self, skip=(*self.skip, "rings")), sample))
+        levels = [row.levels for row in rows if row.levels is not None]
+        air = len(levels) >= _QUORUM * len(rows)
+        votes = [row.bad_views for row in rows if row.bad_views is not None]
+        bad = np.mean(votes, 0) >= 1 / 2 if votes and sample[0].geometry.rows > 1 else None
+        return replace(self, air=air, levels=np.median(levels, 0) if air else None, bad_views=bad)
+
+    def of_views(self, geometry: Geometry, views: range) -> Self:
+        """For rows that hold only some of the views, in this geometry."""
+        levels, bad = (None if a is None else a[views] for a in (self.levels, self.bad_views))
+        return replace(self, sweep=Sweep.of(geometry), levels=levels, bad_views=bad)
+
+    def __call__(self, scan: Scan) -> Screened:
+        wanted, sweep = set(CORRECTIONS) - set(self.skip), self.sweep
+        if not wanted or not scan.usable().any():
+            return Screened(scan)
+        if sweep.reach is None or coverage(scan.geometry.angles) <= ARC:
+            wanted -= {"rings"}
+        if asked := "rings" in wanted and scan.stripes is not None:
+            scan = unfiltered(scan)
+        scan, counts = without_faults(scan, sweep, wanted)
+        counts = {"hits": counts.pop("hot", 0), "faults": sum(counts.values())}
+        saturated = find_saturated(scan) if "saturation" in wanted else None
+
+        sinogram = np.where(scan.usable(), scan.line_integrals(), np.float32(np.nan))
+        levels = self.levels
+        if "levels" in wanted and self.air and saturated is None:
+            rest = sinogram if levels is None else sinogram - np.float32(levels[:, None])
+            if (own := find_levels(rest, scan.geometry.angles)) is not None:
+                levels = own if levels is None else levels + own
+        if levels is not None and levels.any():
+            scan, sinogram = levelled(scan, levels), sinogram - np.float32(levels[:, None])
+
+        small, bad = bands(sinogram), self.bad_views
+        if bad is None and "views" in wanted:
+            bad = find_bad_views(small[sweep.order], sweep.steps)[np.argsort(sweep.order)]
+        if bad is not None and bad.any():
+            counts["views"] = np.count_nonzero(np.isfinite(small[bad]).any(1))
+            scan, sinogram[bad], small[bad] = without(scan, bad[:, None]), np.nan, np.nan
+        if saturated is not None:
+            saturated &= scan.usable()
+            counts["saturation"], sinogram[saturated] = saturated.sum(), np.nan
+        unsteady = flicker(small[sweep.order]) if "levels" in wanted and sweep.reach else 0.0
+        changed = (unsteady > 0) | (levels is not None and levels != 0)
+        counts["levels"] = np.count_nonzero(changed & np.isfinite(small).any(1))
+        stripes = None
+        if "rings" in wanted:
+            stripes = stripe_sizes(sinogram[sweep.order], sweep.axis, asked)
+            counts["rings"] = 0 if stripes is None else np.count_nonzero(stripes)
+        counts = {name: int(n) for name, n in counts.items() if n}
+        return Screened(scan, counts, saturated, stripes, unsteady, levels, bad)
 
 
-def screen(scan: Scan, skip: Collection[str] = (), *, circular: bool = True) -> Screened:
-    """One slice or detector row. A scan that is not `circular` has rays in any places."""
-    if set(skip) >= set(CORRECTIONS) or not scan.usable().any():
-        return Screened(scan)
-    circular = circular and scan.geometry.vectors is None
-    order, angles = by_angle(scan.geometry.angles)
-    back, counts = np.argsort(order), {}
-    saturated, stripes, unsteady = None, None, 0.0
-    gains = "rings" not in skip and circular and coverage(angles) > _ARC
-    if asked := gains and scan.stripes is not None:
-        scan = unfiltered(scan)
-
-    def leave_out(name: str, mask: np.ndarray) -> Scan:
-        mask = mask & scan.usable()
-        counts[name] = int(np.count_nonzero(mask.any(1) if name == "views" else mask))
-        return without(scan, mask) if counts[name] else scan
-
-    def usable(values: np.ndarray) -> np.ndarray:
-        return np.where(scan.usable(), values, np.float32(np.nan))
-
-    if "faults" not in skip:
-        faults = find_faults(usable(scan.readings), None if scan.counts is None else scan.incident)
-        scan = leave_out("faults", np.logical_or.reduce(list(faults.values())))
-    sinogram = usable(scan.line_integrals())[order]
-    if "hits" not in skip and circular:
-        with np.errstate(all="ignore"):
-            hits = find_hits(usable(_brightness(scan))[order], angles)
-        scan, sinogram[hits] = leave_out("hits", hits[back]), np.nan
-    if "saturation" not in skip and scan.counts is not None:
-        saturated = find_saturated(usable(scan.counts), scan.incident)
-    elif "saturation" not in skip:
-        saturated = find_floor(usable(scan.readings))
-    levels = None if "levels" in skip or saturated is not None else air_levels(sinogram)
-    if levels is not None and levels.any():
-        scan, sinogram = _levelled(scan, levels[back]), sinogram - np.float32(levels[:, None])
-    if "views" not in skip:
-        bad = find_bad_views(sinogram, angles, circular)
-        scan, sinogram[bad] = leave_out("views", bad[back, None]), np.nan
-    if saturated is not None:
-        saturated &= scan.usable()
-        counts["saturation"], sinogram[saturated[order]] = int(saturated.sum()), np.nan
-    seen = np.isfinite(sinogram).any(1)
-    if levels is not None:
-        counts["levels"] = int(np.count_nonzero(levels[seen]))
-    elif "levels" not in skip and circular and (unsteady := flicker(sinogram)):
-        counts["levels"] = int(seen.sum())
-    if gains:
-        stripes = stripe_sizes(sinogram, axis_channel(scan.geometry), asked)
-        counts["rings"] = 0 if stripes is None else int(np.count_nonzero(stripes))
-    return Screened(
-        scan, {name: n for name, n in counts.items() if n}, saturated, stripes, unsteady
-    )
+def screen(scan: Scan, skip: Collection[str] = (), *, known: bool = True) -> Screened:
+    """One row by itself. With a user's own operator, it is not `known` where the rays are."""
+    return Screening(skip, Sweep.of(scan.geometry, known))(scan)
 
 
-def _brightness(scan: Scan) -> np.ndarray:
-    """The share of the beam that passes; or, of numbers in some other unit, 1 less those."""
-    if scan.counts is not None:
-        return scan.counts / scan.incident
-    return np.exp(-np.maximum(scan.readings, -20)) if measured(scan.readings) else 1 - scan.readings
+def without_faults(
+    scan: Scan, sweep: Sweep, wanted: Collection[str]
+) -> tuple[Scan, dict[str, int]]:
+    """The row with dead pixels and zingers as NaN, and their number by kind."""
+    masks, usable = {}, scan.usable()
+    if "faults" in wanted:
+        readings = np.where(usable, scan.readings, np.float32(np.nan))
+        masks = find_faults(readings, None if scan.counts is None else scan.incident)
+        masks = {kind: found for kind, mask in masks.items() if (found := mask & usable).any()}
+        scan = without(scan, np.logical_or.reduce(list(masks.values()))) if masks else scan
+    if "hits" in wanted and (mask := find_zingers(scan, sweep.order, sweep.reach)).any():
+        scan, masks["hot"] = without(scan, mask), mask & scan.usable()
+    return scan, {kind: int(np.count_nonzero(mask)) for kind, mask in masks.items()}
 
 
 def without(scan: Scan, mask: np.ndarray) -> Scan:
     """The scan with these readings as NaN."""
     readings = np.where(mask, np.float32(np.nan), scan.readings)
     return scan.replace(**{"sinogram" if scan.counts is None else "counts": readings})
-
-
-def _levelled(scan: Scan, levels: np.ndarray) -> Scan:
-    column = np.float32(levels[:, None] if np.ptp(levels) else levels[0])
-    incident = None if scan.incident is None else scan.incident * np.exp(-column.clip(-20, 20))
-    sinogram = None if scan.sinogram is None else scan.sinogram - column
-    return scan.replace(sinogram=sinogram, incident=incident)

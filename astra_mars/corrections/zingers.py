@@ -1,74 +1,84 @@
-"""Stray hits: bright spots, a few channels wide, that are in one view only.
+"""Zingers: bright spots, a few channels wide, that are in one view only.
 
-A pore is bright too, but the views before and after show it nearby. A dense grain is dark.
+Assumes that what is really there shows nearby in the view before or after, as a pore does. A slit
+does not, but it is no brighter than air. So one spot must be beyond doubt before any other counts.
 """
 
-import math
-
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from .dead_pixels import noise_by_level
+from ..core.scan import Scan
+from ..readings.air import LOG, some_views
+from ..readings.noise import looks_measured, noise_by_level
 
-_WIDTH = 11  # channels; a hit is narrower
-_SIGMAS = 6.0
+_WIDTH = 11  # channels; a zinger is narrower
+_PLAIN, _FLANK = 6.0, 4.0  # standard deviations, of a zinger and of the soft flanks beside it
+_SURE, _LIKELY = 4.0, 2.0  # times the height of the like spot in a neighbouring view
+_ALONE = 1.5  # times all of its neighbours; no gap in an object is so sharp
 _CROWDED, _PASSES = 0.003, 5  # with more than this share of the readings hit, look again
+_FAINT = 0.25  # the darkest shadow that numbers of an unknown unit are given
 
 
-def find_hits(bright: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """A mask. `bright` is in order of angle: 1 in air, less behind matter, NaN if unusable."""
-    hits = np.zeros(bright.shape, bool)
-    # Crowded hits hide each other, and pass for noise.
-    for _ in range(_PASSES * (min(bright.shape) >= _WIDTH)):
-        more = _plainest(bright, angles, known=bool(hits.any())) & ~hits
-        hits |= more
-        if hits.mean() <= _CROWDED or more.sum() <= hits.sum() / 200:
+def find_zingers(scan: Scan, order: np.ndarray, reach: int | None) -> np.ndarray:
+    """A mask of the readings.
+
+    `order` puts like views side by side, and nothing moves more than `reach` channels between
+    them. With no `reach` they need not be alike, and only spots beyond doubt are found.
+    """
+    mask = np.zeros(scan.readings.shape, bool)
+    if min(mask.shape) < _WIDTH:
+        return mask
+    bright, total = _brightness(scan)[order], 0
+    for _ in range(_PASSES):  # crowded zingers hide each other, and pass for noise
+        view, channel = _spots(bright, reach, known=total > 0)
+        mask[order[view], channel], bright[view, channel] = True, np.nan
+        total += len(view)
+        if total <= _CROWDED * mask.size or not len(view):
             break
-        ranked = np.where(np.isnan(bright), np.inf, bright)
-        beneath = ndimage.rank_filter(ranked, 1, (5, 1), mode="mirror")
-        bright = np.where(hits, np.fmin(bright, beneath), bright)
-    return hits
+    return mask
 
 
-def _plainest(bright: np.ndarray, angles: np.ndarray, known: bool) -> np.ndarray:
-    """The hits that stand out. Unless some are `known` already, one must be beyond doubt."""
-    hits = np.zeros(bright.shape, bool)
-    noise, lost = noise_by_level(bright), np.isnan(bright)
-    if not known and not np.fmax.reduce(bright, None) > 1 + _SIGMAS * noise(np.ones(())):
-        return hits
-    floor = ndimage.grey_opening(np.where(lost, np.inf, bright), (1, _WIDTH))
-    height = np.where(lost, 0, bright - floor)
-    values = np.where(lost, -np.inf, bright)
+def _brightness(scan: Scan) -> np.ndarray:
+    """1 in air, less behind matter, and NaN where a reading is unusable."""
+    values = np.where(scan.usable(), scan.readings, np.float32(np.nan))
+    with np.errstate(all="ignore"):
+        if scan.counts is not None:
+            return values / scan.incident
+        if looks_measured(values):
+            return np.exp(-np.maximum(values, -LOG))
+        return 1 - _FAINT * values / np.fmax.reduce(np.abs(values), None)
+
+
+def _spots(bright: np.ndarray, reach: int | None, known: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The views and channels of those that stand out. Some may be `known` already."""
+    noise, half = noise_by_level(bright), (reach or 2) + _WIDTH - 1
     # A mirror gives the first and last views their one neighbour twice.
-    before, after = np.r_[1, : len(bright) - 1], np.r_[1 : len(bright), -2]
-    least = max(_SIGMAS * float(noise(np.sort(floor[::16, ::16], None)).min()), 0)
-    view, channel = np.nonzero(
-        (height > least) & (values > np.maximum(values[before], values[after]))
-    )
-    spike, value = height[view, channel], values[view, channel]
-    sigma = noise(value - spike / 2)
-    view, channel, spike, value, sigma = (
-        a[spike > _SIGMAS * sigma] for a in (view, channel, spike, value, sigma)
-    )
-    if not len(view):
-        return hits
+    padded = np.pad(bright, ((1, 1), (half, half)), mode="reflect")
+    beside = np.fmax(padded[:-2, half:-half], padded[2:, half:-half])
+    places = np.flatnonzero(bright - beside > _FLANK * noise.least)
+    value, level = bright.ravel()[places], beside.ravel()[places]
+    places = places[value - level > _FLANK * noise((value + level) / 2)]
+    view, channel = np.divmod(places, bright.shape[1])
+    if not len(places):
+        return view, channel
 
-    step = np.quantile(np.diff(angles), 0.75)
-    span = 2 * math.ceil(step * bright.shape[1] / 2) + 3  # as far as anything moves in a step
+    # Each candidate with the channels round it, in its own view and in the two beside that.
+    windows = sliding_window_view(padded, (3, 2 * half + 1))[view, channel]
+    floor = ndimage.grey_opening(np.where(np.isnan(windows), np.inf, windows), (1, 1, _WIDTH))
+    heights, near = np.nan_to_num(windows - floor), np.s_[:, ::2, _WIDTH - 1 : 1 - _WIDTH]
+    value, spike = windows[:, 1, half], heights[:, 1, half]
+    sigma, rival = noise(value - spike / 2), heights[near].max(2).min(1)
+    around = np.fmax.reduce(windows[near], (1, 2))
+    standing = spike > _PLAIN * sigma
+    plain = standing & (spike > _SURE * rival) & (value - around > _PLAIN * sigma)
+    air = ndimage.minimum_filter1d(np.nan_to_num(some_views(bright)), _WIDTH).max(initial=1)
+    blazing = plain & (value > air + _PLAIN * noise(air))
+    around = np.fmax(around, np.fmax.reduce(windows[:, 1, half + np.array([-2, -1, 1, 2])], 1))
+    found = blazing | plain & (value > _ALONE * around) & (spike > _PLAIN * noise(air))
+    if reach and (known or blazing.any()):
+        found = standing & (spike > _LIKELY * rival)
 
-    def nearby(array: np.ndarray) -> np.ndarray:
-        widest = ndimage.maximum_filter1d(array, span)
-        return np.stack([widest[before[view], channel], widest[after[view], channel]])
-
-    rivals = nearby(height)
-    plain = (spike > 4 * rivals.min(0)) & (value - nearby(values).max(0) > _SIGMAS * sigma)
-    # A slit is plain too, in the view that looks along it, but it is no brighter than air.
-    air = floor[np.isfinite(floor)].max(initial=1)
-    if not known and not (value[plain] > air + _SIGMAS * noise(air)).any():
-        return hits
-    found = plain | (spike > 2 * rivals.min(0))
-    hits[view[found], channel[found]] = True
-    for side in (-1, 1):  # a scintillator gives a hit soft flanks
-        flank = view[found], np.clip(channel[found] + side, 0, bright.shape[1] - 1)
-        hits[flank] |= height[flank] > 4 * sigma[found]
-    return hits
+    flanks = heights[found, 1, half - 1 : half + 2] > _FLANK * sigma[found, None]
+    spot, side = np.nonzero(flanks)
+    return view[found][spot], np.clip(channel[found][spot] + side - 1, 0, bright.shape[1] - 1)

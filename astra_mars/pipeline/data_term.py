@@ -1,18 +1,21 @@
 """A block's readings as the data term takes them: y, W, and what the detector did to them."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..core.angles import by_angle
+from ..core.geometry import Geometry
+from ..corrections.saturation import cleared
 from ..corrections.screening import Screened
 from ..readings.gaps import fill_rows
+from ..readings.sweep import Sweep
+from ..runtime.device import Array, namespace
 from ..solvers.robust import RobustFit
 from . import defaults
 from .blocks import Work
 from .costs import Cost
-from .estimates import Skip, screened
+from .estimates import Skip, screener
 from .resources import Resources
 
 # The penalty weighs more than a true prior would. The gains' must too, or they eat round objects.
@@ -22,62 +25,65 @@ _FIRM = {2: 4.0, 3: 2.5}  # by the unknown's dimensions
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Arrays are (rows, views, channels).
+    """Arrays are (rows, views, channels), or broadcast to that.
 
     Attributes:
         weights: `defaults.WEIGHT` over the variance, with line integrals in the solver's unit.
-        rows: what the screening of each found, without its scan.
+        faults: those of `RobustFit`'s arrays that any row needs, in the solver's unit.
+        counts: for each row, how much was corrected.
     """
 
     integrals: np.ndarray
     weights: np.ndarray
-    rows: list[Screened]
+    faults: dict[str, np.ndarray] = field(default_factory=dict)
+    counts: Sequence[dict[str, int]] = ()
 
     def for_start(self) -> np.ndarray:
         """The line integrals that a starting image is made from."""
-        if all(row.saturated is None for row in self.rows):
-            return self.integrals
-        return np.stack([r.cleared(y) for r, y in zip(self.rows, self.integrals, strict=True)])
-
-    def fit(
-        self, resources: Resources, weights: np.ndarray, length: float, skip: Skip
-    ) -> RobustFit | None:
-        """`weights` are ours, on the device and in the solver's shape; `length` is its unit."""
-        if skip is None:
-            return None
-        views, channels = self.integrals.shape[1:]
-        found: dict[str, tuple[list[Any], tuple[int, int], float]] = {
-            "saturated": ([row.saturated for row in self.rows], (views, channels), 1.0),
-            "stripes": (
-                [row.stripes for row in self.rows],
-                (1, channels),
-                length * _FIRM[weights.ndim],
-            ),
-            "flicker": ([row.flicker or None for row in self.rows], (1, 1), length),
-        }
-        arrays = {}
-        for name, (parts, shape, unit) in found.items():
-            if any(part is not None for part in parts):
-                whole = np.array(
-                    [np.broadcast_to(0 if p is None else p, shape) for p in parts], "f4"
-                )
-                arrays[name] = resources.device.put(
-                    (whole if weights.ndim == 3 else whole[0]) / unit
-                )
-        order = None if "outliers" in skip else by_angle(resources.geometry.angles)[0]
-        return RobustFit(weights, defaults.WEIGHT, order=order, **arrays)
+        return cleared(self.integrals, self.faults.get("saturated"))
 
 
 def read(cost: Cost, skip: Skip, resources: Resources, work: Work, length: float) -> Readings:
     """`length` is the line integral that the solver takes as 1."""
-    integrals, weights = np.empty((2, len(work.scans), *resources.geometry.shape), np.float32)
+    views, channels = resources.geometry.shape
+    integrals, weights = np.empty((2, len(work.scans), views, channels), np.float32)
+    screen = screener(skip, work)
 
     def weigh(row: int) -> Screened:
-        found = screened(work.scans[row], skip, resources)
+        found = screen(work.scans[row])
         integrals[row], trust = cost.data(found.scan)
         weights[row] = defaults.WEIGHT * length**2 * trust
         return replace(found, scan=work.scans[row])  # which is in memory anyway
 
     rows = list(resources.workers.map(weigh, range(len(work.scans))))
     fill_rows(integrals, weights.any((1, 2)))  # a lost row must not spoil its neighbours' start
-    return Readings(integrals, weights, rows)
+    faults = {}
+    for name, parts, shape in (
+        ("saturated", [row.saturated for row in rows], (views, channels)),
+        (
+            "stripes",
+            [None if r.stripes is None else r.stripes / length for r in rows],
+            (1, channels),
+        ),
+        ("flicker", [row.flicker / length for row in rows], (1, 1)),
+    ):
+        if any(map(np.any, parts)):
+            filled = [np.broadcast_to(0 if part is None else part, shape) for part in parts]
+            faults[name] = np.array(filled, np.float32)
+    return Readings(integrals, weights, faults, [row.counts for row in rows])
+
+
+def robust_fit(
+    geometry: Geometry, skip: Skip, weights: Array, faults: Mapping[str, np.ndarray]
+) -> RobustFit | None:
+    """`weights` are on the device and in the solver's shape; `faults` are those of `Readings`."""
+    if skip is None:
+        return None
+    xp, units = namespace(weights), {"saturated": 1, "stripes": _FIRM[weights.ndim], "flicker": 1}
+    arrays = {
+        name: xp.asarray((faults[name] if weights.ndim == 3 else faults[name][0]) / unit)
+        for name, unit in units.items()
+        if name in faults
+    }
+    order = None if "outliers" in skip.skip else Sweep.of(geometry).order
+    return RobustFit(weights, defaults.WEIGHT, order=order, **arrays)

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,43 +11,64 @@ import numpy as np
 from ..core.geometry import Geometry
 from ..core.options import Given
 from ..core.scan import Scan
-from ..corrections.screening import Screened, screen
-from ..readings.noise import blur_gain, estimate_noise
+from ..corrections.saturation import cleared
+from ..corrections.screening import Screened, Screening
+from ..errors import MarsWarning
+from ..readings.noise import coarse_noise, estimate_noise
 from ..readings.scale import intensity_scale
+from ..readings.sweep import Sweep
 from ..readings.truncation import needed_margin
 from ..readings.weights import predicted_data
+from .blocks import Work
 from .resources import Resources
 
 log = logging.getLogger(__name__)
 
-Skip = tuple[str, ...] | None  # the corrections that are left out; None for the plain W r^2
+Skip = Screening | None  # None for the plain W r^2, of the readings as they are
 _CUTOFF, _SIDE = 0.2, 256  # of the FBP that the scale is read from, and its most pixels a side
+# Times the noise. Counting some of the jumps as noise smooths their streaks; more would hide them.
+_JUMPS = 1.5
+_INSIDE = 0.9  # of the field's radius; FBP's bright rim lies outside that
 
 
-def skip_of(settings: Given) -> Skip:
-    """The paper's cost and its solver take the readings as they are."""
-    return None if settings["paper"] or settings["solver"] == "lalm" else settings["skip"] or ()
+def screening_of(
+    settings: Given, sample: Sequence[Scan], resources: Resources, done: Collection[str] = ()
+) -> Skip:
+    """For the scan that `sample` stands for. Some corrections may be `done` by its reader."""
+    screening = _unsurveyed(settings, sample[0].geometry, resources, done)
+    return screening and screening.surveyed(sample)
 
 
-def screened(scan: Scan, skip: Skip, resources: Resources) -> Screened:
-    return Screened(scan) if skip is None else screen(scan, skip, circular=not resources.is_own)
+def _unsurveyed(
+    settings: Given, geometry: Geometry, resources: Resources, without: Collection[str]
+) -> Skip:
+    if settings["paper"] or settings["solver"] == "lalm":
+        return None
+    skip = (*(settings["skip"] or ()), *without)
+    return Screening(skip, Sweep.of(geometry, known=not resources.is_own))
+
+
+def screener(skip: Skip, work: Work) -> Callable[[Scan], Screened]:
+    """What screens the rows of a block."""
+    if skip is None:
+        return Screened
+    return skip.of_views(work.scans[0].geometry, work.block.views) if work.block.views else skip
 
 
 def calibrate(scans: Sequence[Scan], settings: Given, resources: Resources) -> dict[str, Any]:
     """`noise`, `noise_growth`, `scale` and `margin`, each as given or else as estimated."""
     noise, growth, scale = settings["noise"], settings["noise_growth"], settings["scale"]
     margin = settings["margin"] or 0 if resources.is_own else settings["margin"]
-    skip = skip_of(settings)
     if None in (noise, growth, scale, margin):
-        quick = None if skip is None else (*skip, "rings")  # which would hardly move a median
-        rows = [screened(scan, quick, resources) for scan in scans]
+        skip = _unsurveyed(settings, scans[0].geometry, resources, ["rings"])  # they move no median
+        rows = list(map(skip or Screened, scans))
     if noise is None or growth is None:
         measured = [row.measurements() for row in rows]
         estimate, growth = estimate_noise(measured, growth)
         if noise is None:
-            noise = estimate * (1 if skip is None or "blur" in skip else _blur(measured))
+            noise = estimate * (1 if skip is None or "blur" in skip.skip else _blur(measured))
     if scale is None or margin is None:
-        sinograms = [row.cleared(predicted_data(row.scan, noise, growth)[0]) for row in rows]
+        sinograms = [cleared(predicted_data(r.scan, noise, growth)[0], r.saturated) for r in rows]
     if scale is None:
         every = math.ceil(max(resources.geometry.size) / _SIDE)
         images = np.stack([resources.inverse(s, _CUTOFF, every=every) for s in sinograms])
@@ -60,7 +82,17 @@ def calibrate(scans: Sequence[Scan], settings: Given, resources: Resources) -> d
 
 
 def _blur(scans: Sequence[Scan]) -> float:
-    if (gain := blur_gain(scans)) > 1:
+    gain, jumps = coarse_noise(scans)
+    if jumps:
+        warnings.warn(
+            "the misfit between neighbouring views is more than noise explains: the object seems "
+            "to jump from view to view, which blurs the image. Check the order of the angles, or "
+            "align the projections (--align)",
+            MarsWarning,
+            stacklevel=2,
+        )
+        return min(gain, _JUMPS)
+    if gain > 1:
         log.info("the detector blurs its noise, which is %.2g times what fine detail shows", gain)
     return gain
 
@@ -69,4 +101,4 @@ def _well_seen(geometry: Geometry) -> np.ndarray:
     """The pixels inside the bright rim that FBP draws where a detector ends inside an object."""
     x, y = geometry.pixel_centres()
     _, distance = geometry.ray_lines(np.array([0, geometry.channels - 1]))
-    return np.hypot(x, y[:, None]) < 0.9 * np.abs(distance).max()
+    return np.hypot(x, y[:, None]) < _INSIDE * np.abs(distance).max()

@@ -24,7 +24,7 @@ from . import blocks, defaults
 from .blocks import Block, Slabs, Work
 from .costs import Cost, OurCost, PaperCost
 from .dimensions import choose_dimensions, without_stale_3d
-from .estimates import skip_of
+from .estimates import screening_of
 from .penalties import Own, Prior
 from .problem import Setting, pose
 from .refinement import choose_refiner
@@ -198,8 +198,8 @@ def make_plan(
     most = most if settings["iterations"] is None else settings["iterations"]
     bounds = settings["lower"] or 0, math.inf if settings["upper"] is None else settings["upper"]
     spacing = (geometry.spacing or geometry.pixel) / geometry.pixel
-    exact = cost.exact or not fast
-    setting = Setting(cost, prior, exact, bounds, spacing, skip_of(settings), refiner)
+    exact, skip = cost.exact or not fast, screening_of(settings, scans, resources, stack.corrected)
+    setting = Setting(cost, prior, exact, bounds, spacing, skip, refiner)
     return Iterative(geometry, settings, parts, setting, solver, most, settles, slabs=slabs)
 
 

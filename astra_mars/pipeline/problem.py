@@ -19,7 +19,7 @@ from ..solvers import FastSolver, Problem
 from . import defaults
 from .blocks import Block, Work
 from .costs import Cost
-from .data_term import read
+from .data_term import read, robust_fit
 from .estimates import Skip
 from .penalties import Prior, Site, edges
 from .refinement import refined
@@ -84,7 +84,7 @@ def pose(
         k = cost.certainty(operator, weights, defaults.WEIGHT * length**2)
         site = Site(k, start, geometry, setting.spacing, resources.workers)
         penalty = setting.prior(site)
-        fit = readings.fit(resources, weights, length, setting.skip)
+        fit = robust_fit(resources.geometry, setting.skip, weights, readings.faults)
         problem = Problem(
             operator, sinogram, weights, penalty, lower, upper, resources.workers, fit
         )
@@ -102,7 +102,7 @@ def pose(
             values = to_host(image)[output] * np.float32(unit)
         return np.where(shown[output], values, np.float32(np.clip(0, *setting.bounds)))
 
-    counts = {row: found.counts for row, found in zip(work.block.rows, readings.rows, strict=True)}
+    counts = dict(zip(work.block.rows, readings.counts, strict=True))
     return Posed(problem, start, tolerance, attenuation, Summary(counts), refine)
 
 

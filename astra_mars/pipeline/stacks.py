@@ -21,6 +21,7 @@ class Rows(Protocol):
     Attributes:
         binning: the factor by which the detector is binned.
         skip: the corrections that were left out when it was opened.
+        corrected: those that each row has had, and that a reconstruction need not repeat.
         files: every file that is read.
         stated: what is said of the scan, before anything is found from its readings.
     """
@@ -28,6 +29,7 @@ class Rows(Protocol):
     geometry: Geometry
     binning: int
     skip: tuple[str, ...]
+    corrected: tuple[str, ...]
     files: tuple[Path, ...]
     stated: Mapping[str, Any]
 
@@ -42,6 +44,7 @@ class InMemory:
 
     binning = 1
     skip: tuple[str, ...] = ()
+    corrected: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
 
     def __init__(self, scan: Scan) -> None:

@@ -13,7 +13,7 @@ from ..readings.gaps import fill_rows, filled
 from ..runtime.device import to_host
 from . import defaults
 from .blocks import Work
-from .estimates import screened
+from .estimates import screener
 from .inputs import Inputs
 from .plan import Iterative, Plan
 from .resources import Resources
@@ -37,7 +37,7 @@ def validate(plan: Plan, resources: Resources, source: Inputs, watch: Watch) -> 
     scans = source.read(block)[0].scans
     # A cone's outer rows cross slices that some views miss, which would be unfair to FDK.
     judged = [len(scans) // 2] if plan.slabs else range(len(scans))[block.inner]
-    rows = [screened(scan, plan.setting.skip, resources) for scan in scans]
+    rows = list(map(screener(plan.setting.skip, Work(block, scans)), scans))
     order = view_order(scans[0].geometry)
     seen = order[np.any([rows[k].measurements().usable().any(1) for k in judged], 0)[order]]
     if len(seen) < _EVERY:

@@ -1,9 +1,21 @@
-"""What the detector reads where there is no object. Unusable readings are NaN throughout."""
+"""Summaries of a sinogram that faults hardly move, and the counts in air where there is no flat.
+
+Unusable readings are NaN throughout.
+"""
 
 import numpy as np
 
-_BANDS = 40  # across the detector; the outermost on each side are where air is looked for
+MAD = 0.6745  # the median size of a standard normal
+SIGMAS = 3.0  # standard deviations, beyond which an average is plainly not noise
+LOG = 20.0  # no detector measures a larger line integral, and its exponential fits a float32
+
+_OUTLINE, _BANDS = 40, 64  # bands across the detector; the outermost are where air is looked for
 _VIEWS = 64  # enough to see the outline of the object
+_BRIGHT, _CLEAR = 0.9, 0.75  # quantiles over the views: of the brightest band, and of an end's air
+# Shares of the brightest level:
+_SHADED = 0.85  # air at an end reads no less
+_SLOPE = 0.03  # and brightens by no more than this in one band
+_DRIFT = 0.02  # and stays this near to its usual reading
 
 
 def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
@@ -15,60 +27,65 @@ def median(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     return (low / 2 + high / 2).squeeze(axis)
 
 
+def deviation(values: np.ndarray) -> float:
+    """The standard deviation about 0, from the median size; 0 if there are no values."""
+    sizes = np.abs(values[~np.isnan(values)])
+    return float(np.sort(sizes)[len(sizes) // 2]) / MAD if len(sizes) else 0.0
+
+
+def some_views(readings: np.ndarray, fewest: int = _VIEWS) -> np.ndarray:
+    return readings[:: max(1, len(readings) // fewest)]
+
+
+def bands(sinogram: np.ndarray, most: int = _BANDS) -> np.ndarray:
+    """Every view's means over bands of two or more channels. Blind bands are left out."""
+    channels = sinogram.shape[1]
+    count = max(1, min(most, channels // 2))
+    starts, lost = np.arange(count) * channels // count, np.isnan(sinogram)
+    sizes = np.diff(starts, append=channels).astype(np.float32)
+    if not lost.any():
+        return np.add.reduceat(sinogram, starts, 1) / sizes
+    sizes = sizes - np.add.reduceat(lost, starts, 1, np.float32)
+    with np.errstate(invalid="ignore"):
+        return (np.add.reduceat(np.where(lost, 0, sinogram), starts, 1) / sizes)[:, sizes.any(0)]
+
+
 def outline(readings: np.ndarray) -> np.ndarray:
     """A small sinogram that shows the object but few faults: medians of bands of channels."""
-    sample = readings[:: max(1, len(readings) // _VIEWS)].astype(np.float64)
+    sample = some_views(readings).astype(np.float64)
     finite = np.isfinite(sample)
     sample = np.where(finite, sample, np.nan)[finite.any(1)][:, finite.any(0)]
     if not sample.size:
         return np.zeros((1, 1))
-    bands = np.array_split(sample, min(_BANDS, sample.shape[1]), axis=1)
-    small = np.stack([median(band, 1) for band in bands], 1)
+    parts = np.array_split(sample, min(_OUTLINE, sample.shape[1]), axis=1)
+    small = np.stack([median(part, 1) for part in parts], 1)
     return np.where(np.isnan(small), median(small, 0), small)
 
 
 def shows_object(small: np.ndarray) -> bool:
     """Whether an outline varies far more than its noise explains."""
-    return bool(small.std() > 3 * _noise(small))
+    return bool(small.std() > SIGMAS * _noise(small))
 
 
 def incident_level(counts: np.ndarray) -> tuple[float, bool]:
     """The reading in air and True; or, with no air in sight, the brightest level and False."""
     small = outline(counts)
-    top = np.quantile(small, 0.9, axis=0).max()
-    sides = np.quantile(small[:, [0, -1]], 0.75, axis=0)
+    top = np.quantile(small, _BRIGHT, axis=0).max()
+    sides = np.quantile(small[:, [0, -1]], _CLEAR, axis=0)
     noise = _noise(small[:, [0, -1]])
     # The rim of a wide object is bright too, but it keeps brightening outwards.
     end, inner = (0, 1) if sides[0] >= sides[1] else (-1, -2)
-    slope = np.quantile(small[:, end] - small[:, inner], 0.25) if small.shape[1] > 1 else 0
-    if top <= 0 or sides.max() < 0.85 * top - 2 * noise or slope > 0.03 * top + noise:
+    slope = np.quantile(small[:, end] - small[:, inner], 1 - _CLEAR) if small.shape[1] > 1 else 0
+    if top <= 0 or sides.max() < _SHADED * top - 2 * noise or slope > _SLOPE * top + noise:
         return float(top), False
-    edges = _edges(counts)
-    near = 4 * _noise(edges) + 0.02 * sides.max()
+    live = np.flatnonzero(np.isfinite(counts).any(0))
+    width = max(1, len(live) // _OUTLINE)
+    edges = counts[:, np.r_[live[:width], live[-width:]]].astype(np.float64)
+    near = SIGMAS * _noise(edges) + _DRIFT * sides.max()
     level = median(edges[np.abs(edges - sides.max()) <= near])
     return float(edges[np.abs(edges - level) <= near].mean()), True
 
 
-def air_offset(sinogram: np.ndarray) -> float:
-    """What line integrals read in air, if that is plainly not 0, as after a drift of the tube."""
-    small = outline(sinogram)
-    if small.shape[1] < _BANDS:
-        return 0.0
-    level, noise = float(median(small[:, [0, -1]])), _noise(_edges(sinogram))
-    outer = np.median(small[:, [0, 1, -2, -1]], axis=0)
-    # The rim of a wide object is not flat, and a scan with no noise has had no drift.
-    flat = np.ptp(outer) < min(2 * noise, abs(level))
-    return level if flat and noise / 2 < abs(level) < 0.1 * small.max() else 0.0
-
-
-def _edges(readings: np.ndarray) -> np.ndarray:
-    live = np.flatnonzero(np.isfinite(readings).any(0))
-    width = max(1, len(live) // _BANDS)
-    return readings[:, np.r_[live[:width], live[-width:]]].astype(np.float64)
-
-
 def _noise(readings: np.ndarray) -> float:
     """The standard deviation from one view to the next."""
-    if len(readings) < 2:
-        return 0.0
-    return float(np.nan_to_num(median(np.abs(np.diff(readings, axis=0))))) / 0.954
+    return deviation(np.diff(readings, axis=0)) / 2**0.5

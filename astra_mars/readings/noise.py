@@ -9,16 +9,81 @@ counts have a growth of 1, and noise^2 is then the detector's gain over the inci
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from ..core.scan import Scan
+from .air import LOG, MAD, deviation, some_views
+from .sweep import Sweep
 
-_BINS = 12
-_MAD = 0.6745  # the median size of a standard normal
+_BINS, _FULL = 12, 200  # of the line integral, and the readings that give a good median in one
 _SAMPLE = 200_000  # rays a slice
-_LEAST_BLUR, _MOST_BLUR = 1.12, 10.0
+_QUIET = 0.3  # the object's own detail only ever adds to the noise, so this quantile is trusted
+_BEND = np.array([1, -2, 1]) / 6**0.5  # a second difference that keeps the size of white noise
+_TINY = 1e-30
+_NEAR, _ACROSS, _ALONG = np.radians(1.1), 5, 9  # a local mean's arc and channels; or channels alone
+_OUTERMOST = 0.01  # of the line integrals at either end, which do not stretch the bins
+
+_FEWEST, _FOR_RATIO = 16, 1250  # views and channels, and readings for one ratio of coarse to fine
+_STEPS, _COARSE = 64, (4, 12)  # coarse detail is this part of the detector, within these channels
+_ROUNDING = 1e-4  # of the line integrals; finer differences are no noise
+_TURNING = 1.2  # times its change over one view; what changes more over two is the object
+_STEADY = 0.05  # cells; a known jitter of more would show as coarse noise
+_JUMPY = 0.9  # `_unevenness` is 0.2 to 0.6 for noise, and over 1 for a jitter that shows
+_LEAST_BLUR, _MOST_BLUR, _DOUBT = 1.12, 10.0, 0.6  # the last is added to the first for a lone ratio
+
+_QUICK, _GROUP = 8192, 32  # readings that a `Noise` is taken from, and the fewest for one level
+_TRIMMED, _SHRINKS = 0.9, 0.623  # the smallest 90 % of a normal's squares have 0.623 of its mean
+_PHYSICAL, _STRAY = 12, 0.02  # at most this share of true line integrals are beyond this
+_ZIGZAG = 0.2  # of neighbouring steps, which differ in sign; 2/3 do in pure noise
+_NOISIEST = 0.45  # the second difference of line integrals from about 30 photons
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The standard deviation of a reading as a function of its level."""
+
+    levels: np.ndarray
+    sigmas: np.ndarray
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return np.interp(values, self.levels, self.sigmas)
+
+    @property
+    def least(self) -> float:
+        return float(self.sigmas.min())
+
+
+def noise_by_level(counts: np.ndarray) -> Noise:
+    """A quick estimate that faults hardly move, at any gain. Unusable counts are NaN."""
+    step = max(1, min(counts.size // _QUICK, len(counts) // _BINS))
+    before, here, after = counts[:-2:step], counts[1:-1:step], counts[2::step]
+    level = middle(before, here, after)[:, 1:-1].ravel()
+    bends = np.stack([(before - 2 * here + after)[:, 1:-1].ravel(), np.diff(here, 2).ravel()])
+    known = np.flatnonzero(np.isfinite(bends).all(0))
+    if not (count := min(_BINS, len(known) // _GROUP)):
+        return Noise(np.zeros(1), np.full(1, np.inf))
+    groups = known[np.argsort(level[known])][len(known) % count :].reshape(count, -1)
+    sizes = np.sort(np.abs(bends[:, groups]))[..., : int(_TRIMMED * groups.shape[1])]
+    along, across = np.sqrt(np.square(sizes, dtype=np.float64).mean(2) / (6 * _SHRINKS))
+    # Blur hides noise across channels, and the object adds to it between sparse views.
+    return Noise(level[groups[:, groups.shape[1] // 2]], np.minimum(along, 2 * across))
+
+
+def middle(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """The median of three."""
+    return np.fmax(np.fmin(a, b), np.fmin(np.fmax(a, b), c))
+
+
+def looks_measured(sinogram: np.ndarray) -> bool:
+    """Whether line integrals are noisy logarithms of counts, and so can be judged as counts."""
+    sample = some_views(sinogram)
+    steps = np.diff(sample)
+    zigzag = np.mean(steps[:, 1:] * steps[:, :-1] < 0)
+    physical = np.median(np.mean(sample > _PHYSICAL, axis=1)) < _STRAY
+    return bool(physical and zigzag > _ZIGZAG and 0 < deviation(np.diff(steps)) < _NOISIEST)
 
 
 def estimate_noise(scans: Sequence[Scan], growth: float | None = None) -> tuple[float, float]:
@@ -29,43 +94,57 @@ def estimate_noise(scans: Sequence[Scan], growth: float | None = None) -> tuple[
     if not variance.size:
         return 0.0, growth or 0.0
     if growth is None:
-        steepest = 12 / max(np.abs(level).max(), 1e-30)
+        steepest = _PHYSICAL / max(np.abs(level).max(), _TINY)
         growth = float(np.clip(_median_slope(level, np.log(variance)), 0, steepest))
-    # The object's own detail only ever adds to the differences, so trust the quieter bins.
-    return float(np.exp(np.quantile(np.log(variance) - growth * level, 0.3) / 2)), growth
+    return float(np.exp(np.quantile(np.log(variance) - growth * level, _QUIET) / 2)), growth
 
 
-def blur_gain(scans: Sequence[Scan]) -> float:
-    """How much more noise there is in coarse detail than fine differences show; 1 if it is white.
+def coarse_noise(scans: Sequence[Scan]) -> tuple[float, bool]:
+    """How much more noise there is in coarse detail than fine differences show, and whether that
+    is because the object jumps about. The first is 1 if the noise is white.
 
     A scintillator spreads each photon over its neighbours. That hides noise from the differences,
     but not from the image, which is mostly coarser.
     """
+    sweep = Sweep.of(scans[0].geometry)
+    if min(scans[0].geometry.shape) < _FEWEST or sweep.jitter > _STEADY:
+        return 1.0, False
+    rows = [_fine_and_coarse(scan, sweep.order) for scan in scans]
+    jumps = bool(np.median([_unevenness(*row[1:3]) for row in rows]) > _JUMPY)
     ratios = []
-    for scan in scans:
-        order = np.argsort(scan.geometry.angles, kind="stable")
-        lit = scan.usable() if scan.counts is None else scan.usable() & (scan.counts > 0)
-        views = np.where(lit, scan.line_integrals(), np.nan)[order]
-        if min(views.shape) < 16:
+    for row in rows:
+        row = row[:, np.isfinite(row).all(0)]
+        if not (count := min(row.shape[1] // _FOR_RATIO, _BINS)):
             continue
-        at = np.arange(2, len(views) - 2, max(1, views.size // _SAMPLE * 4))
-        near, far = (views[at - k] - 2 * views[at] + views[at + k] for k in (1, 2))
-        width = int(np.clip(views.shape[1] // 64, 4, 12))
-        step = np.repeat([1, -1], width) / np.sqrt(2 * width)
-        sums = (ndimage.correlate1d(bends, step, mode="wrap") for bends in (near, far))
-        fine = ndimage.correlate1d(near, np.array([1, -2, 1]) / 6**0.5)
-        level = ndimage.uniform_filter1d(np.nan_to_num(views[at - 2] + views[at + 2]), 9)
-        rows = np.stack([level, fine, *sums]).reshape(4, -1)
-        rows = rows[:, np.isfinite(rows).all(0)]
-        for part in np.array_split(np.argsort(rows[0]), np.clip(rows.shape[1] // 1500, 1, 8)):
-            if len(part) >= 1000:
-                small, coarse, slower = np.median(np.abs(rows[1:, part]), 1)
-                # The object is coarse too; but it changes more over two views than over one.
-                if 1e-4 * np.ptp(rows[0]) < small and slower < 1.2 * coarse:
-                    ratios.append(coarse / small)
-    gain = float(np.min(ratios) if len(ratios) < 5 else np.quantile(ratios, 0.25)) if ratios else 1
-    plain = gain > _LEAST_BLUR + 0.6 / max(len(ratios), 1) ** 2
-    return min(gain, _MOST_BLUR) if plain else 1.0
+        for part in np.array_split(np.argsort(row[0]), count):
+            small, coarse, slower = np.median(np.abs(row[1:, part]), 1)
+            # The object is coarse too; but it changes more over two views than over one.
+            if _ROUNDING * np.ptp(row[0]) < small and slower < _TURNING * coarse:
+                ratios.append(coarse / small)
+    gain = float(np.quantile(ratios, _QUIET, method="lower")) if ratios else 1
+    plain = gain > _LEAST_BLUR + _DOUBT / max(len(ratios), 1) ** 2
+    return (min(gain, _MOST_BLUR), jumps) if plain else (1.0, False)
+
+
+def _fine_and_coarse(scan: Scan, order: np.ndarray) -> np.ndarray:
+    """For some views: the line integral nearby, then the fine and the coarse detail of what a view
+    does not share with its neighbours, then the coarse detail against views twice as far."""
+    lit = scan.usable() if scan.counts is None else scan.usable() & (scan.counts > 0)
+    views = np.where(lit, scan.line_integrals(), np.nan)[order]
+    at = np.arange(2, len(views) - 2, max(1, views.size // _SAMPLE * 4))
+    near, far = (views[at - k] - 2 * views[at] + views[at + k] for k in (1, 2))
+    width = int(np.clip(views.shape[1] // _STEPS, *_COARSE))
+    step = np.repeat([1, -1], width) / np.sqrt(2 * width)
+    sums = (ndimage.correlate1d(bends, step, mode="wrap") for bends in (near, far))
+    level = ndimage.uniform_filter1d(np.nan_to_num(views[at - 2] + views[at + 2]), _ALONG)
+    return np.stack([level, ndimage.correlate1d(near, _BEND), *sums])
+
+
+def _unevenness(fine: np.ndarray, coarse: np.ndarray) -> float:
+    """The spread over the views of the coarse power. Noise gives each view about the same, but a
+    jump moves a whole view by one number, which may be large or small."""
+    power = np.log(np.nansum(np.square([fine, coarse]), axis=2) + _TINY)
+    return float(np.ptp(np.quantile(power[1] - power[0], [1 / 4, 3 / 4])))
 
 
 def relative_trust(scan: Scan) -> np.ndarray:
@@ -85,14 +164,12 @@ def electronic_variance(scan: Scan) -> np.ndarray:
     return (scan.electronic_sigma / np.where(scan.usable(), incident, np.inf)) ** 2
 
 
-def local_mean(values: np.ndarray, usable: np.ndarray, angles: np.ndarray) -> np.ndarray:
+def local_mean(values: np.ndarray, usable: np.ndarray, sweep: Sweep) -> np.ndarray:
     """The mean of the usable readings nearby, over as many views as lie within about a degree."""
-    order = np.argsort(angles, kind="stable")
-    step = np.median(np.diff(angles[order])) if len(angles) > 1 else np.inf
-    reach = int(min(2, np.radians(1.1) / step)) if step else 0
+    order, reach = sweep.order, int(min(2, _NEAR / sweep.step))
     total, count = (values * usable)[order], usable[order].astype(values.dtype)
     # Not running sums: those would leave a bright ray's rounding error in the dark ones after it.
-    for axis, width in enumerate((2 * reach + 1, 5 if reach else 9)):
+    for axis, width in enumerate((2 * reach + 1, _ACROSS if reach else _ALONG)):
         total, count = (ndimage.correlate1d(a, np.ones(width), axis) for a in (total, count))
     return (total / np.maximum(count, 1))[np.argsort(order)]
 
@@ -100,15 +177,15 @@ def local_mean(values: np.ndarray, usable: np.ndarray, angles: np.ndarray) -> np
 def _differences(scan: Scan) -> np.ndarray:
     """Rows for a sample of rays: the line integral nearby, the noise's size, and the electronic
     part of its variance. The last two are scaled to a `relative` of 1."""
-    usable, order = scan.usable(), np.argsort(scan.geometry.angles, kind="stable")
+    usable, order = scan.usable(), (sweep := Sweep.of(scan.geometry)).order
     integrals, relative = scan.line_integrals(), relative_trust(scan)
-    level = local_mean(integrals, usable, scan.geometry.angles)
+    level = local_mean(integrals, usable, sweep)
     # Second differences both ways cancel smooth structure, and whatever runs along either axis.
-    fine, taps = np.where(usable, integrals, np.nan)[order], np.array([1, -2, 1]) / 6**0.5
+    fine = np.where(usable, integrals, np.nan)[order]
     for axis in (0, 1):
-        if fine.shape[axis] >= 3:
-            fine = ndimage.correlate1d(fine, taps, axis, mode="constant", cval=np.nan)
-    electronic = electronic_variance(scan) * np.exp(2 * level.clip(max=40)) * relative
+        if fine.shape[axis] >= len(_BEND):
+            fine = ndimage.correlate1d(fine, _BEND, axis, mode="constant", cval=np.nan)
+    electronic = electronic_variance(scan) * np.exp(2 * level.clip(max=2 * LOG)) * relative
     rows = np.stack([level[order], np.abs(fine) * np.sqrt(relative[order]), electronic[order]])
     rows = rows[:, np.isfinite(fine)]
     return rows[:, :: max(1, rows.shape[1] // _SAMPLE)]
@@ -119,11 +196,11 @@ def _by_level(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     level = differences[0]
     if level.size < 4 * _BINS:
         return np.empty(0), np.empty(0)
-    low, high = np.quantile(level, [0.01, 0.99])
+    low, high = np.quantile(level, [_OUTERMOST, 1 - _OUTERMOST])
     index = np.digitize(level, np.linspace(low, high, _BINS + 1)[1:-1])
-    full = np.flatnonzero(np.bincount(index) >= min(200, level.size / _BINS / 2))
+    full = np.flatnonzero(np.bincount(index) >= min(_FULL, level.size / _BINS / 2))
     level, size, electronic = np.transpose([np.median(differences[:, index == k], 1) for k in full])
-    variance = (size / _MAD) ** 2
+    variance = (size / MAD) ** 2
     # Air may be clipped to zero, and the darkest rays to a floor; neither tells the noise.
     telling = variance > 2 * electronic
     if not telling.any():

@@ -6,6 +6,7 @@ from scipy import ndimage
 from ..core.scan import COUNT_FLOOR, Scan
 from .gaps import filled
 from .noise import electronic_variance, local_mean, relative_trust
+from .sweep import Sweep
 
 FLOOR = 0.1  # pixels of the intensity scale: no ray is trusted beyond this
 _BLUR = 0.1  # pixels: how well the grid can say where an edge is
@@ -43,7 +44,7 @@ def predicted_data(scan: Scan, noise: float, growth: float) -> tuple[np.ndarray,
     def deviation(share: np.ndarray) -> np.ndarray:
         return np.sqrt(photon * share + electronic)
 
-    expected = local_mean(passed, usable, angles)
+    expected = local_mean(passed, usable, Sweep.of(scan.geometry))
     # At an edge the neighbours mislead, and the reading itself is the better guide.
     margin = 3 * deviation(np.maximum(passed, 0) + photon)
     expected = np.clip(expected, passed - margin, passed + margin)

@@ -26,6 +26,7 @@ from .offsets import Offsets
 _KNEE = 5.0  # standard deviations, where the tail begins
 # A smooth start misses sharp detail by far more, so the knee comes down to there step by step.
 _FIRST_KNEE, _DECAY = 100.0, 0.7
+_SETTLED, _ROUNDS = 30, 3  # steps after which it is there, and those that settle gains and levels
 _DROPPED = 16.0  # a reading that keeps less than one part in so many of its weight is counted
 _SAMPLE = 20_000  # readings, from which the spread of the residual is taken
 _SQUARES = {0.8: 1.642, 0.95: 3.841}  # these shares of a standard normal's squares are below these
@@ -88,6 +89,14 @@ class RobustFit:
             value, gradient = _without_tails(residual, trust, squares)
         self._trust, self._steps = trust if parts else None, self._steps + 1
         return sum(prices, value), gradient
+
+    def cleaned(self, residual: Array) -> Array:
+        """A residual that stays fixed, less its gains and levels, with outliers scaled down."""
+        self._steps = _SETTLED
+        for _ in range(_ROUNDS if self._offsets else 1):
+            gradient = self(residual)[1]
+        xp = namespace(residual)
+        return gradient / xp.where(self._weights > 0, self._weights, xp.ones_like(self._weights))
 
     def misfit(self) -> float:
         """The last residual's size over that of the noise; 0 if there is none."""

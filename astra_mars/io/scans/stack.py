@@ -36,6 +36,7 @@ class Stack:
         files: every file that is read.
         binning: the factor by which the detector is binned.
         skip: the corrections that the options leave out, of the reconstruction's too.
+        corrected: those of the reconstruction's that are made as a slice is read.
         stated: what the file and the options say, before anything is found from the readings.
     """
 
@@ -58,7 +59,7 @@ class Stack:
         self._form, self._axis, self._closing = form, axis, closing
         self._part = "row" if geometry.is_cone else "slice"
         self._faults: dict[int, dict[str, int]] = {}
-        self._odd_frames, self.skip = 0, correction.skip
+        self._odd_frames, self.skip, self.corrected = 0, correction.skip, correction.finds
         self.stated, self._recorded, self._reopen = stated, recorded, reopen
 
     def __len__(self) -> int:
@@ -96,13 +97,15 @@ class Stack:
     def corrections(self) -> dict[str, int]:
         """How much was put right in the slices that have been read, by the correction's name."""
         correction = self._correction
+        faults = sum(map(collections.Counter, self._faults.values()), collections.Counter())
         counts = {
             "frames": self._odd_frames,
             "repeat": int(correction.repeat),
             "tilt": len(self) * (correction.tilt is not None),
             "shading": len(self) * correction.shaded,
             "air": int(correction.offset != 0),
-            "faults": sum(sum(faults.values()) for faults in self._faults.values()),
+            "faults": faults.total() - faults["hot"],
+            "hits": faults["hot"],
         }
         return {name: count for name, count in counts.items() if count}
 
@@ -143,6 +146,7 @@ class Stack:
             "frames": correction.chosen_frames(raw)[1],
             "air": 0,
             "faults": 0,
+            "hits": 0,
         }
         here = screen(scan, self.skip).counts
         parts = [in_words(whole)] * any(whole.values()) + [in_words(here) + where] * bool(here)
