@@ -12,6 +12,7 @@ from ..readings.gaps import filled
 
 _BANDS = 32  # across the detector
 _FEWEST, _NEARBY = 12, 15  # views: to judge by at all, and to take the usual step from
+_EITHER_SIDE = 3  # views of a jump; in a scan that only shakes, some of them are alike
 _JUMP = 4.0  # times the usual step from view to view
 # Of the mean line integral. A sum alone also changes as the object nears the source or the edge.
 _LEAST, _LEAST_OF_SUMS = 0.02, 0.25
@@ -40,13 +41,14 @@ def find_bad_views(small: np.ndarray, steps: np.ndarray | None) -> np.ndarray:
     runs = np.split(np.arange(len(seen)), np.flatnonzero((changes > limit).all(1)) + 1)
     longest = int(np.argmax([len(run) for run in runs]))
     for outwards in (runs[longest:], [run[::-1] for run in runs[longest::-1]]):
-        last, jump = outwards[0][-1], np.zeros(2)
+        good, jump = outwards[0], np.zeros(2)
         for run in outwards[1:]:
-            apart, here = np.abs(marks[run[0]] - marks[last]).mean(1), min(last, len(changes) - 1)
-            drift = usual[here] * abs(places[run[0]] - places[last])
+            pairs = marks[run[:_EITHER_SIDE], None] - marks[good[-_EITHER_SIDE:]]
+            apart, here = np.abs(pairs).mean(3).min((0, 1)), min(good[-1], len(changes) - 1)
+            drift = usual[here] * abs(places[run[0]] - places[good[-1]])
             # The scan is back on its course where most of the jump is undone.
             if (apart < np.minimum(limit[here] + drift, np.maximum(jump / 2, limit[here]))).any():
-                last, jump = run[-1], np.zeros(2)
+                good, jump = np.r_[good, run], np.zeros(2)
             else:
                 bad[seen[run]], jump = True, np.maximum(jump, apart)
     return bad if bad.sum() <= _MOST * len(seen) else np.zeros_like(bad)

@@ -144,7 +144,8 @@ def _unevenness(fine: np.ndarray, coarse: np.ndarray) -> float:
     """The spread over the views of the coarse power. Noise gives each view about the same, but a
     jump moves a whole view by one number, which may be large or small."""
     power = np.log(np.nansum(np.square([fine, coarse]), axis=2) + _TINY)
-    return float(np.ptp(np.quantile(power[1] - power[0], [1 / 4, 3 / 4])))
+    ratios = (power[1] - power[0])[np.isfinite(coarse).any(1)]
+    return float(np.ptp(np.quantile(ratios, [1 / 4, 3 / 4]))) if len(ratios) else 0.0
 
 
 def relative_trust(scan: Scan) -> np.ndarray:
