@@ -26,7 +26,7 @@ from .shift import shifted
 
 log = logging.getLogger(__name__)
 
-_LIT = 0.25  # of a row's channels; with fewer above the dark in every row, the flat is no flat
+_LIT = 0.25  # of a row's channels; with fewer above the dark, it cannot stand for the scan
 _PLAUSIBLE = 0.01, 1.5  # times the incident level, between which the brightest readings lie
 
 
@@ -64,6 +64,14 @@ class RawSlice:
         }
         kept = {name: frames[~flat_field.odd_frames(frames)] for name, frames in given.items()}
         return replace(self, **kept), sum(len(given[name]) - len(kept[name]) for name in given)
+
+    def check_lit(self) -> None:
+        """Refuse a row, less its dark, in which the flat shows next to no beam."""
+        if self.incident is not None and not np.mean(self.incident > 0) > _LIT:
+            raise InputError(
+                "flat: expected readings above the dark level, got most at or below it; "
+                "if flats and darks are swapped or blank, give others with --flat and --dark"
+            )
 
     def trusted(self) -> np.ndarray:
         """The readings, with NaN for those that the weights leave out."""
@@ -106,11 +114,6 @@ class Correction:
     def settled(self, sample: Sequence[RawSlice], geometry: Geometry, drift: bool) -> "Correction":
         """Complete it from sample slices, of which the first shows the most, and check them."""
         rows = [self.chosen_frames(raw)[0].without_dark() for raw in sample]
-        if not (rows := [r for r in rows if r.incident is None or np.mean(r.incident > 0) > _LIT]):
-            raise InputError(
-                "flat: expected readings above the dark level, got most at or below it; "
-                "if flats and darks are swapped or blank, give others with --flat and --dark"
-            )
         first, settled = rows[0], self
         if self.counts and first.incident is None:
             votes = sum(shading.is_shaded(raw.trusted()) for raw in rows)

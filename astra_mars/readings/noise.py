@@ -31,7 +31,8 @@ _STEPS, _COARSE = 64, (4, 12)  # coarse detail is this part of the detector, wit
 _ROUNDING = 1e-4  # of the line integrals; finer differences are no noise
 _TURNING = 1.2  # times its change over one view; what changes more over two is the object
 _STEADY = 0.05  # cells; a known jitter of more would show as coarse noise
-_JUMPY = 0.9  # `_unevenness` is 0.2 to 0.6 for noise, and over 1 for a jitter that shows
+_ALIASING = 0.015  # of the line integrals; a simulation with coarse pixels shakes by half of this
+_UNEVEN = 0.9  # between the quartiles of a view's log power: 0.2 to 0.6 for noise, over 1 for jumps
 _LEAST_BLUR, _MOST_BLUR, _DOUBT = 1.12, 10.0, 0.6  # the last is added to the first for a lone ratio
 
 _QUICK, _GROUP = 8192, 32  # readings that a `Noise` is taken from, and the fewest for one level
@@ -110,7 +111,7 @@ def coarse_noise(scans: Sequence[Scan]) -> tuple[float, bool]:
     if min(scans[0].geometry.shape) < _FEWEST or sweep.jitter > _STEADY:
         return 1.0, False
     rows = [_fine_and_coarse(scan, sweep.order) for scan in scans]
-    jumps = bool(np.median([_unevenness(*row[1:3]) for row in rows]) > _JUMPY)
+    jumps = bool(np.mean([_jumps(*row[:3]) for row in rows]) >= 1 / 2)
     ratios = []
     for row in rows:
         row = row[:, np.isfinite(row).all(0)]
@@ -140,12 +141,13 @@ def _fine_and_coarse(scan: Scan, order: np.ndarray) -> np.ndarray:
     return np.stack([level, ndimage.correlate1d(near, _BEND), *sums])
 
 
-def _unevenness(fine: np.ndarray, coarse: np.ndarray) -> float:
-    """The spread over the views of the coarse power. Noise gives each view about the same, but a
-    jump moves a whole view by one number, which may be large or small."""
-    power = np.log(np.nansum(np.square([fine, coarse]), axis=2) + _TINY)
-    ratios = (power[1] - power[0])[np.isfinite(coarse).any(1)]
-    return float(np.ptp(np.quantile(ratios, [1 / 4, 3 / 4]))) if len(ratios) else 0.0
+def _jumps(level: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> bool:
+    """Whether the coarse power is large, and uneven over the views. Noise gives each view about the
+    same, but a jump moves a whole view by one number, which may be large or small."""
+    power = np.nansum(np.square([fine, coarse]), axis=2)[:, np.isfinite(coarse).any(1)] + _TINY
+    if not power.size or np.nanmean(coarse**2) < (_ALIASING * np.ptp(level)) ** 2:
+        return False
+    return bool(np.ptp(np.quantile(np.log(power[1] / power[0]), [1 / 4, 3 / 4])) > _UNEVEN)
 
 
 def relative_trust(scan: Scan) -> np.ndarray:

@@ -22,6 +22,8 @@ def survey(path: PathLike, slices: Slices | Binned) -> tuple[list[RawSlice], lis
         plain = read(index).without_dark()
         if plain.weights is not None and not plain.weights.any():
             raise InputError(f"{path}: expected usable readings, but {NO_WEIGHT}")
+        if "flat" in slices.arrays:
+            plain.check_lit()
         readings = plain.trusted()
         if not readings.any() and index != slices.shape[0] // 2:  # a blank row of the detector
             return np.full_like(readings, np.nan)
