@@ -8,9 +8,9 @@ from .io.images.load import load_images
 from .io.images.save import save_image
 from .io.scans import load_scan
 from .model import Model, load_model
-from .pipeline.reconstructor import Reconstructor, reconstruct
 from .plugin import register
 from .priors import Penalty
+from .reconstructor import Reconstructor, reconstruct
 from .simulation.simulate import simulate
 from .training.learn import learn, learn_refiner
 from .version import __version__

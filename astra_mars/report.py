@@ -5,10 +5,10 @@ import numpy as np
 from .core import cone, regions
 from .core.options import Given
 from .core.scan import Scan
-from .pipeline.reconstructor import reconstruct_part
 from .pipeline.resources import Resources
 from .pipeline.stacks import InMemory, Rows
 from .pipeline.watch import Watch
+from .reconstructor import reconstruct_part
 
 _LEVEL = 5  # the most slices that a cone's row may cross, for one slice to stand for them
 

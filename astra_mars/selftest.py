@@ -13,7 +13,7 @@ import numpy as np
 from .core.geometry import BEAMS
 from .core.result import Reconstruction
 from .errors import MarsError, MarsWarning
-from .pipeline.reconstructor import Reconstructor, reconstruct
+from .reconstructor import Reconstructor, reconstruct
 from .runtime.device import Device
 from .simulation.phantoms import Case, case
 

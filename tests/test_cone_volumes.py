@@ -107,7 +107,7 @@ def test_parts_resumed_runs_and_clusters_equal_the_whole(scan, slabs, tmp_path, 
         am.reconstruct_volume(path, out, client=client, **settings)
     assert np.array_equal(np.load(out), whole)
 
-    monkeypatch.setattr("astra_mars.volume.job.sample", lambda stack: {12: get(stack, 12)})
+    monkeypatch.setattr("astra_mars.volume.run.sample", lambda stack: {12: get(stack, 12)})
     monkeypatch.setattr(Stack, "__getitem__", lambda stack, k: read.append(k) or get(stack, k))
     am.reconstruct_volume(path, out, slices=slice(22, 24), **settings)
     assert np.array_equal(np.load(out), whole[22:]) and min(read) > 8
@@ -127,7 +127,7 @@ def test_a_job_that_cannot_fit_names_flags_that_do():
     geometry = cone(3000, **panel, source_to_axis=8000, source_to_detector=16000)
     slabs, room = cones.Slabs(geometry, 2), 64 * 2**30
     with pytest.raises(
-        am.InputError, match=r"--bin 3 .* or --slices \d+:\d+ or --method fdk"
+        am.InputError, match=r"--bin 3 .* or --slices \d+:\d+ or --solver local or --method fdk"
     ) as no:
         slabs.check(slabs.blocks(), room, "this machine")
     first, last = map(int, str(no.value).split("--slices ")[1].split()[0].split(":"))

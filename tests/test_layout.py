@@ -17,7 +17,17 @@ PACKAGE = Path(am.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
 ORDER = (
     *("version", "errors", "checks", "runtime", "core", "projectors", "model", "priors"),
-    *("solvers", "readings", "corrections", "calibration", "pipeline", "simulation", "training"),
+    *(
+        "solvers",
+        "readings",
+        "corrections",
+        "calibration",
+        "pipeline",
+        "streaming",
+        "reconstructor",
+        "simulation",
+        "training",
+    ),
     *("io", "volume", "plugin", "report", "plots", "selftest", "cli"),
     *("__init__", "__main__"),
 )

@@ -15,7 +15,7 @@ from ..core.scan import WATER
 from ..errors import InputError
 from ..io.images.load import load_images
 from ..io.outputs import check_output
-from ..pipeline.reconstructor import Reconstructor
+from ..reconstructor import Reconstructor
 from ..simulation.simulate import simulate
 from . import console
 from .parser import add_machine_options, given

@@ -2,25 +2,35 @@
 
 import argparse
 import contextlib
+import math
 import platform
+import warnings
 import zipfile
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from .. import plots
+from ..core.corrections import also_skipping
 from ..errors import InputError
 from ..io.images.describe import describe_images, holds_images
 from ..io.images.load import load_images
 from ..io.outputs import check_output
+from ..io.scans import Stack
 from ..io.scans.opening import OnlyDescribed
 from ..model import PRETRAINED, load_model
+from ..pipeline.execute import in_words, wall_seconds
+from ..pipeline.resources import Resources
+from ..pipeline.stacks import height, sample
+from ..pipeline.watch import Watch
 from ..runtime import cache, device
+from ..streaming import plan_for
 from ..version import __version__
 from . import console
 from .reconstruct import FIGURES
 from .scan_options import add_scan_options, open_from_args
 
+_LEAST_MEMORY = 2**29  # bytes, with the interpreter and its libraries
 USAGE = "[FILE]"
 EXAMPLES = """\
 examples:
@@ -95,6 +105,29 @@ def _file(path: Path, args: argparse.Namespace) -> dict[str, Any]:
         return describe_images(path)
     try:
         with open_from_args(path, args) as stack:
-            return stack.describe()
+            return stack.describe() | _needs(stack)
     except OnlyDescribed as scan:
         return scan.lines
+
+
+def _needs(stack: Stack) -> dict[str, str]:
+    """What the default reconstruction and FBP would take on this machine."""
+    lines, slices = {}, range(height(stack))
+    output = 4 * len(slices) * math.prod(stack.geometry.size)
+    # Whatever is wrong with the scan is for `reconstruct` to say.
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        resources, scans = Resources(stack.geometry, {}), sample(stack)
+        for name, options in (("reconstruction", {}), ("with --method fbp", {"method": "fbp"})):
+            plan = plan_for(resources, also_skipping(options, stack.skip), stack, scans, Watch())
+            blocks = plan.covering(slices)
+            memory, disk = plan.peak_bytes(blocks), output + plan.stored_bytes(blocks)
+            solver = f" by the {plan.settings['solver']} solver" if not options else ""
+            lines[name] = (
+                f"about {in_words(wall_seconds(plan, resources, blocks))}{solver}, "
+                f"{_gib(max(memory, _LEAST_MEMORY))} of memory and {_gib(disk)} of disk"
+            )
+    return lines
+
+
+def _gib(size: float) -> str:
+    return f"{max(size / 2**30, 0.1):.{int(size < 10 * 2**30)}f} GiB"

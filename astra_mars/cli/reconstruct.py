@@ -19,10 +19,10 @@ from ..io.images.units import guess_unit
 from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import own_files
-from ..pipeline.reconstructor import reconstruct_part
 from ..pipeline.resources import Resources
 from ..pipeline.stacks import height
 from ..pipeline.watch import Watch
+from ..reconstructor import reconstruct_part
 from ..report import beside
 from ..volume.run import write_volume
 from ..volume.source import choose, fitting_here

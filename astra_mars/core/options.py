@@ -13,7 +13,7 @@ from ..errors import InputError
 from .corrections import skipped
 
 METHODS = ("mars", "st", "ep", "fbp", "fdk")
-SOLVERS = ("fast", "lalm")
+SOLVERS = ("fast", "lalm", "local")
 OPERATORS = ("fourier", "matrix", "astra", "footprint", "cuda")
 KERNELS = ("line", "strip", "linear", "distance_driven")
 # These shape the operator, so a Reconstructor takes them once and not with each scan.
@@ -33,7 +33,7 @@ def _number(low: float, high: float = float("inf")) -> Callable[[str, Any], floa
     return partial(checks.number, low=low, high=high)
 
 
-def _one_of(help: str, choices: Collection[str], default: str) -> Option:
+def _one_of(help: str, choices: Collection[str], default: str | None) -> Option:
     return Option(help, partial(checks.choice, choices=choices), "|".join(choices), default)
 
 
@@ -117,7 +117,14 @@ class Options(TypedDict, total=False):
     gamma: Annotated[
         Sequence[float] | None, Option("thresholds in HU, one a layer", _thresholds, "G")
     ]
-    solver: Annotated[str | None, _one_of("lalm is the paper's", SOLVERS, "fast")]
+    solver: Annotated[
+        str | None,
+        _one_of(
+            "fast is exact, local works tile by tile for large volumes, and lalm is the paper's",
+            SOLVERS,
+            None,
+        ),
+    ]
     code_start: Annotated[bool | None, _switch("lalm begins with the starting image's codes")]
     iterations: Annotated[int | None, Option("in place of the stopping rule", _count, "N")]
     cutoff: Annotated[

@@ -152,27 +152,27 @@ class Slabs:
 
     def check(self, blocks: Sequence[Block], memory: float, whose: str) -> None:
         """Refuse blocks that need more than `memory` bytes, and name the flags that need less."""
-        if not blocks or (need := self._peak(blocks)) <= memory:
+        if not blocks or (need := self.peak(blocks)) <= memory:
             return
         cures = []
         g, binning = self.geometry, self.binning
         for factor in range(binning + 1, binning * min(g.rows, *g.size) // 4):
-            if (peak := replace(self, geometry=_binned(g, factor / binning))._peak()) <= memory:
+            if (peak := replace(self, geometry=_binned(g, factor / binning)).peak()) <= memory:
                 cures.append(f"--bin {factor} (about {peak / 2**30:.2g} GiB)")
                 break
-        if fitting := [block.kept for block in self.blocks() if self._peak([block]) <= memory]:
+        if fitting := [block.kept for block in self.blocks() if self.peak([block]) <= memory]:
             slices = np.concatenate(fitting)
             longest = max(np.split(slices, np.flatnonzero(np.diff(slices) > 1) + 1), key=len)
             cures.append(f"--slices {longest[0]}:{longest[-1] + 1}")
-        if self.halo and Slabs(self.geometry, 0)._peak() <= memory:
-            cures.append("--method fdk")
+        if self.halo and not regions.is_steep(g):  # both of these stream
+            cures += ["--solver local", "--method fdk"]
         cure = f"it would fit with {' or '.join(cures)}" if cures else "use a larger one"
         raise InputError(
             f"a slab of this cone beam needs about {need / 2**30:.3g} GiB of memory, and {whose} "
             f"has {memory / 2**30:.3g}; {cure}"
         )
 
-    def _peak(self, blocks: Sequence[Block] | None = None) -> float:
+    def peak(self, blocks: Sequence[Block] | None = None) -> float:
         return _BASE + max(map(self.bytes, blocks or self.blocks()))
 
 

@@ -5,14 +5,13 @@ weight is `WEIGHT` over a variance, which makes it a photon count for millimetre
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from ..core.geometry import Geometry
-from ..core.result import Step
 from ..model.recipe import Recipe
 from ..runtime.device import Array, namespace
+from ..solvers import Solver
 
 DEFAULT_MODEL = "mars-2d"
 FEW_VIEWS = 2.0  # the `undersampling` past which that model may grow speckle
@@ -37,6 +36,8 @@ _LEAST_CERTAINTY = 0.15  # with a weaker penalty, fitting the noise would be wor
 # By the patch's dimensions. A box of voxels tells structure from far more noise than a square does,
 # so its run may start sharp, and then has little left to do.
 _START, _SHARPEST, _TOLERANCE = {2: 0.35, 3: 1.0}, {2: 1.0, 3: 2.0}, {2: 7e-4, 3: 6.5e-3}
+_FEWEST = 15  # iterations, as momentum needs some time to gather pace
+_DRIFT = 0.5  # of the tolerance; a flat end in a cone beam has then nearly filled in
 
 
 def undersampling(geometry: Geometry) -> float:
@@ -59,6 +60,14 @@ def threshold_levels(k: Array, geometry: Geometry) -> Array:
     return namespace(k).minimum(k, 30.0) ** (-THRESHOLD_GROWTH / undersampling(geometry))
 
 
+def usual_certainty(geometry: Geometry, integrals: np.ndarray, weights: np.ndarray) -> float:
+    """k inside the object, from the weights of the rays through it."""
+    through = np.maximum(integrals, 0) * (weights > 0) + 1e-30
+    typical = np.exp(np.average(np.log(weights + 1e-30), weights=through))
+    width = geometry.pitch / geometry.magnification / geometry.pixel
+    return math.sqrt(geometry.views * typical / width) / CERTAINTY
+
+
 def start_and_stop(
     geometry: Geometry, integrals: np.ndarray, weights: np.ndarray, dimensions: int
 ) -> tuple[float, float]:
@@ -67,15 +76,16 @@ def start_and_stop(
     No noise or streak of the start may pass for an edge. The last steps must be small beside the
     error that noise leaves, and what few views leave undetermined fills in slowly.
     """
-    through = np.maximum(integrals, 0) * (weights > 0) + 1e-30
-    typical = np.exp(np.average(np.log(weights + 1e-30), weights=through))
     width = geometry.pitch / geometry.magnification / geometry.pixel
-    k = math.sqrt(geometry.views * typical / width) / CERTAINTY
+    k = usual_certainty(geometry, integrals, weights)
     clarity, sparse = float(np.clip(k**ERROR_FALL, 0.075, 4)), undersampling(geometry)
     cutoff = min(_START[dimensions] * clarity, _SHARPEST[dimensions] / sparse)
     return width * cutoff, _TOLERANCE[dimensions] / max(clarity**1.5, 0.6) / sparse**0.75
 
 
-def converged(history: Sequence[Step], tolerance: float) -> bool:
-    """Whether the last steps were small. Momentum needs some time to gather pace."""
-    return len(history) >= 15 and max(step.change for step in history[-2:]) < tolerance
+def converged(solver: Solver, tolerance: float) -> bool:
+    """Whether the last steps were small, and in a volume no slice is still drifting."""
+    history = solver.history
+    if len(history) < _FEWEST or max(step.change for step in history[-2:]) >= tolerance:
+        return False
+    return solver.image.ndim == 2 or solver.drift() < _DRIFT * tolerance

@@ -31,6 +31,7 @@ def without_stale_3d(options: Given, slices: int) -> Given:
         message = "these settings are a volume's, and cannot hold here; the 2D default stands in"
         warnings.warn(message, MarsWarning, stacklevel=2)
     stale = ("dimensions",) if flat else ("dimensions", "model", "beta", "gamma", "refiner")
+    stale += ("solver",) * (options.get("solver") == "local")
     return {name: value for name, value in options.items() if name not in stale}
 
 
@@ -41,6 +42,8 @@ def choose_dimensions(
     box = Named.of(options["model"]).model.box if "model" in options else ()
     wanted, thinnest = options.get("dimensions"), box[0] if len(box) == 3 else _THINNEST
     needs = _needs_2d(options)
+    if options.get("solver") == "local" and not any(needs.values()):
+        wanted = wanted or 3
     if stack.geometry.is_cone:
         del needs["the model is 2D"]  # it sees each slice of the volume by itself
         if cause := _first(needs | {"dimensions is 2": wanted == 2}):

@@ -30,22 +30,13 @@ class Inputs:
 
         With `weighted`, a row is bad too if none of its readings has any weight.
         """
-        geometry, errors = regions.cropped(self.stack.geometry, views=block.views or None), {}
-        scans, starts = [], []
+        scans, starts, errors = [], [], {}
         for row in block.rows:
-            try:
-                scan = self.stack[row]
-                if block.views:
-                    scan = scan.of_views(geometry, block.views)
-                if not np.isfinite(scan.readings).any():
-                    raise InputError("expected some finite readings, got only NaN or infinite ones")
-                if weighted and not scan.usable().any():
-                    cause = f"; {NO_WEIGHT}" * (scan.weights is not None and not scan.weights.any())
-                    raise InputError(f"expected some usable readings, got none{cause}")
-            except InputError as error:
-                errors[row], scan = error, Scan(geometry, np.full(geometry.shape, np.nan, "f4"))
+            scan, error = self.row(row, weighted, block.views)
             scans.append(scan)
-        if geometry.is_cone:
+            if error is not None:
+                errors[row] = error
+        if self.stack.geometry.is_cone:
             errors = _of_slices(block, errors)
         for index in block.solved:
             try:
@@ -55,6 +46,22 @@ class Inputs:
                 starts.append(None)
         wanted = {k: error for k, error in errors.items() if k in block.kept and k in self.chosen}
         return Work(block, scans, starts), wanted
+
+    def row(
+        self, row: int, weighted: bool = False, views: range = range(0)
+    ) -> tuple[Scan, InputError | None]:
+        """A detector row, or a blank one and its error. No `views` means all of them."""
+        geometry = regions.cropped(self.stack.geometry, views=views or None)
+        try:
+            scan = self.stack[row].of_views(geometry, views) if views else self.stack[row]
+            if not np.isfinite(scan.readings).any():
+                raise InputError("expected some finite readings, got only NaN or infinite ones")
+            if weighted and not scan.usable().any():
+                cause = f"; {NO_WEIGHT}" * (scan.weights is not None and not scan.weights.any())
+                raise InputError(f"expected some usable readings, got none{cause}")
+        except InputError as error:
+            return Scan(geometry, np.full(geometry.shape, np.nan, "f4")), error
+        return scan, None
 
     def whole(self, block: Block) -> Work:
         """The work, if no wanted slice is bad."""
@@ -74,7 +81,11 @@ def _of_slices(block: Block, errors: dict[int, InputError]) -> dict[int, InputEr
     if len(errors) == len(block.rows):
         return dict.fromkeys(block.kept, errors[block.rows[0]])
     if errors:
-        cause = str(errors[min(errors)]).removeprefix(f"row {min(errors)}: ")
-        rows = ", ".join(map(str, list(errors)[:20])) + ", ..." * (len(errors) > 20)
-        warnings.warn(f"no weight is given to detector rows {rows}: {cause}", MarsWarning, 2)
+        warn_of_rows(list(errors), errors[min(errors)])
     return {}
+
+
+def warn_of_rows(rows: Sequence[int], first: InputError) -> None:
+    cause = str(first).removeprefix(f"row {rows[0]}: ")
+    numbers = ", ".join(map(str, rows[:20])) + ", ..." * (len(rows) > 20)
+    warnings.warn(f"no weight is given to detector rows {numbers}: {cause}", MarsWarning, 2)

@@ -3,9 +3,9 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -30,10 +30,33 @@ from .problem import Setting, pose
 from .refinement import choose_refiner
 from .resources import Resources
 from .run import Begun, Run
+from .sink import Outcomes, Sink
 from .stacks import Rows
 from .watch import Watch
 
 _USUAL = {2: 40, 3: 20}  # iterations, by the patch's dimensions
+_MEMORY = 4 * 2**30  # bytes, for the blocks that run side by side
+_BYTES_A_PIXEL, _BYTES_A_READING = 400, 100  # about what a slice holds at its peak
+_SLAB_THREADS = 4  # that one slab keeps busy
+
+Task = Callable[[Any, Resources, Watch], Any]  # takes the plan too; it may be sent to a worker
+
+
+class Runner(Protocol):
+    """Threads, or a cluster."""
+
+    threads: int  # that one task could use
+
+    def map(self, tasks: Iterable[Task], at_once: int) -> Iterator[tuple[Any, Any]]:
+        """Each task as it ends, with its result or its error."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Solve:
+    work: Work
+
+    def __call__(self, plan: "Plan", resources: Resources, watch: Watch) -> Reconstruction:
+        return plan.solve(resources, self.work, watch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +76,21 @@ class Plan:
         """The blocks that give these slices."""
         return blocks.covering(self.blocks, chosen)
 
+    def is_whole(self, blocks: Sequence[Block]) -> bool:
+        """Whether these are all of several blocks."""
+        return len(blocks) == len(self.blocks) > 1
+
+    def peak_bytes(self, blocks: Sequence[Block]) -> float:
+        """About how much memory the largest of these blocks takes."""
+        if self.slabs is not None:
+            return self.slabs.peak(blocks)
+        g, height = self.geometry, max((len(block.solved) for block in blocks), default=0)
+        return height * (_BYTES_A_PIXEL * math.prod(g.size) + _BYTES_A_READING * math.prod(g.shape))
+
+    def stored_bytes(self, blocks: Sequence[Block]) -> int:
+        """The disk space that they take while they run, beside the output's."""
+        return 0
+
     def check(self, blocks: Sequence[Block], memory: float, whose: str) -> None:
         """Refuse blocks that need more than `memory` bytes. Only a cone's grow with the scan."""
         if self.slabs is not None:
@@ -61,9 +99,28 @@ class Plan:
     def prepare(self, resources: Resources, watch: Watch) -> None:
         """Build what all blocks share, before any of them runs."""
 
-    def seconds(self, resources: Resources, block: Block) -> float:
-        """About how long a block takes on one core."""
+    def seconds(self, resources: Resources, blocks: Sequence[Block]) -> float:
+        """About how long these blocks take on one core."""
+        return sum(self._seconds(resources, block) for block in blocks)
+
+    def _seconds(self, resources: Resources, block: Block) -> float:
         raise NotImplementedError
+
+    def outcomes(
+        self, runner: Runner, sink: Sink, blocks: Sequence[Block], watch: Watch
+    ) -> Outcomes:
+        """Each block as it ends.
+
+        Part of an iteration runs on one thread, so a slice a thread beats all threads on each.
+        """
+        thin = all(len(block.solved) == 1 for block in blocks)
+        most = min(runner.threads // (1 if thin else _SLAB_THREADS), len(blocks))
+        # A callback cannot tell the blocks apart, so it gets them in turn.
+        at_once = (
+            1 if watch.callback or not blocks else min(most, _MEMORY // self.peak_bytes(blocks))
+        )
+        for task, result in runner.map(map(_Solve, sink.works(blocks)), int(at_once)):
+            yield task.work.block, result
 
     def solve(self, resources: Resources, work: Work, watch: Watch) -> Reconstruction:
         """The block's kept slices, as (slices, rows, columns)."""
@@ -74,7 +131,7 @@ class Plan:
 class Filtered(Plan):
     """Filtered back projection."""
 
-    def seconds(self, resources: Resources, block: Block) -> float:
+    def _seconds(self, resources: Resources, block: Block) -> float:
         pixels = math.prod(self.geometry.size) * (len(block.kept) / 4 if self.slabs else 1)
         return 3e-9 * pixels * (self.geometry.views if self.geometry.is_fan else 100)
 
@@ -112,7 +169,7 @@ class Iterative(Plan):
         if self.slabs is None:  # each of a cone's slabs has its own operator
             resources.widened(self.setting.cost.margin).operator(self.setting.exact, watch.poll)
 
-    def seconds(self, resources: Resources, block: Block) -> float:
+    def _seconds(self, resources: Resources, block: Block) -> float:
         resources = resources.widened(self.setting.cost.margin).cropped(block)
         backend = BACKENDS.get(resources.backend(self.setting.exact), BACKENDS["astra"])
         sweep = (6e-7 if self.setting.prior.coded else 1.5e-7) * math.prod(resources.geometry.size)
@@ -192,7 +249,8 @@ def make_plan(
     depth = prior.box[0] if len(prior.box) == 3 else 1
     parts, slabs = blocks.divide(wide, len(stack), settings, depth, binning)
 
-    fast = settings["solver"] == "fast"
+    fast = settings["solver"] != "lalm"
+    settings["solver"] = "fast" if fast else "lalm"  # unless `plan_for` then makes it local
     solver, most = _solver(fast, cost, prior)
     settles = fast and settings["iterations"] is None
     most = most if settings["iterations"] is None else settings["iterations"]

@@ -40,6 +40,11 @@ class Setting:
     skip: Skip
     refiner: Refiner | None = None
 
+    @property
+    def bounds_in_units(self) -> tuple[float, float]:
+        """The bounds in the solver's units."""
+        return self.bounds[0] * 1000 / self.cost.scale, self.bounds[1] * 1000 / self.cost.scale
+
 
 class Posed(NamedTuple):
     problem: Problem
@@ -72,7 +77,7 @@ def pose(
     cutoff, tolerance = cost.start_and_stop(work.scans[0].geometry, plain, weights, dimensions)
     start = _start(resources, work, plain, cutoff, window, margin) / np.float32(unit)
     inside = True if support is None else _widened(support != 0, work.block, margin)
-    bounds = [np.where(inside, np.float32(bound / unit), 0) for bound in setting.bounds]
+    bounds = [np.where(inside, np.float32(bound), 0) for bound in setting.bounds_in_units]
     start = np.clip(start, *bounds).reshape(operator.size)
     data = (integrals / np.float32(length)).reshape(operator.shape), weights.reshape(operator.shape)
     # What no ray crosses is only the penalty's guess, and drifts long after the rest has settled.

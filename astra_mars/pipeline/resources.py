@@ -18,7 +18,7 @@ from ..projectors.cone.fdk import FDK
 from ..projectors.cuda import wake
 from ..projectors.fbp import FBP
 from ..projectors.inverse import RoughInverse
-from ..projectors.protocol import MatrixOperator
+from ..projectors.protocol import MatrixOperator, Stacked
 from ..runtime.device import CardError, Device, is_full, to_host
 from ..runtime.threads import Workers
 from .blocks import Block
@@ -62,7 +62,7 @@ class Resources:
         self._names: dict[bool, str] = {}
         self._operators: dict[str, Any] = {}
         self.device.release_after(self, self._operators)
-        self._wider: Resources | None = None
+        self._other: Resources | None = None
         self._lesser: Resources | None = None
         if self.is_own and geometry.is_cone:
             raise InputError("operator: your own is one slice's, so it cannot serve a cone beam")
@@ -130,6 +130,11 @@ class Resources:
             self._operators[name] = BACKENDS[name].build(self.geometry.in_pixels(), set_up)
         return self._operators[name]
 
+    def slab_operator(self, slices: int) -> Any:
+        """The operator of a volume: a cone's own, or a slice's on each of so many."""
+        operator = self.operator()
+        return operator if len(operator.size) == 3 else Stacked(operator, slices)
+
     def chosen(self, exact: bool = False) -> Given:
         """The automatic choices, as options."""
         named = {} if self.is_own else {"operator": self.backend(exact)}
@@ -168,22 +173,28 @@ class Resources:
         return self._lesser
 
     def widened(self, margin: int | None) -> "Resources":
-        """The resources for an image with a margin. The last one is kept."""
+        """The resources for an image with a margin."""
         if not margin:
             return self
         if self.is_own:
             raise InputError(f"margin: expected 0 with your own operator, got {margin}")
-        geometry, wider = self.geometry.widened(margin), self._wider
-        if wider is None or wider.geometry.size != geometry.size:
-            wider = self._wider = Resources(geometry, self.options, self.workers, self.device)
-        return wider
+        return self.of(self.geometry.widened(margin))
+
+    def of(self, geometry: Geometry) -> "Resources":
+        """The same machine for another geometry. The last 2D one is kept, with its operator."""
+        if geometry == self.geometry:
+            return self
+        if geometry.slices:  # whose operators cost next to nothing to build
+            return Resources(geometry, self.options, self.workers, self.device)
+        if (other := self._other) is None or other.geometry != geometry:
+            other = self._other = Resources(geometry, self.options, self.workers, self.device)
+        return other
 
     def cropped(self, block: Block) -> "Resources":
         """Those of a block's rows, slices and views. A 2D geometry's serve every block."""
-        part = regions.cropped(self.geometry, block.rows, block.solved, block.views or None)
-        if part is self.geometry:
-            return self
-        return Resources(part, self.options, self.workers, self.device)
+        return self.of(
+            regions.cropped(self.geometry, block.rows, block.solved, block.views or None)
+        )
 
     def plane(self) -> "Resources":
         """Those that take each row of the detector for a 2D scan."""

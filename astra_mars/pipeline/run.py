@@ -110,7 +110,7 @@ class Run:
                 return self.result("budget")
             if watch.told_to_stop(self.step(), lambda: self.image):
                 return self.result("callback")
-            if settles and converged(self._history, self._tolerance):
+            if settles and self._surely(lambda: converged(self.solver, self._tolerance)):
                 return self.result("converged")
         return self.result("iterations")
 

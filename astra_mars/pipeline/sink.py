@@ -3,12 +3,17 @@
 import contextlib
 import dataclasses
 import functools
+import shutil
+import tempfile
 from collections.abc import Generator, Iterable, Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..core.options import Given
 from ..core.result import Reconstruction
+from ..errors import InputError
 from .blocks import Block, Work
 from .inputs import Inputs
 from .summary import Summary
@@ -20,6 +25,8 @@ _WHERE = "device", "solver_device", "operator"
 
 class Sink:
     """Takes the chosen slices of `source` as their blocks finish, and sums up the corrections."""
+
+    resumes = False  # whether a later run takes up the work that this one leaves
 
     def __init__(self, source: Inputs) -> None:
         self.source, self.chosen, self.geometry = source, source.chosen, source.stack.geometry
@@ -42,6 +49,24 @@ class Sink:
                 images = result.image.reshape(-1, *self.geometry.size)
                 for number in self.wanted(block):
                     self.put(number, images[block.kept.index(number)], block, result)
+
+    def key_of(self, block: Block) -> str:
+        """What stands for a block's input, if the sink resumes."""
+        return ""
+
+    def progress(self, share: float) -> None:
+        """Hear what share of the work is done, from a plan whose slices all end late."""
+
+    @contextlib.contextmanager
+    def workspace(self, size: int, identity: Any) -> Iterator[Path]:
+        """A folder for `size` bytes of a plan's own. `identity` is all that shapes them."""
+        with tempfile.TemporaryDirectory(prefix="astra-mars-") as name:
+            if (free := shutil.disk_usage(name).free) < size:
+                raise InputError(
+                    f"this scan needs {size / 2**30:.3g} GiB of disk while it runs, and {name} has "
+                    f"{free / 2**30:.3g}; set TMPDIR to a larger disk, or use reconstruct_volume"
+                )
+            yield Path(name)
 
     def put(self, number: int, image: np.ndarray, block: Block, result: Reconstruction) -> None:
         raise NotImplementedError

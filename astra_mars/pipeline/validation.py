@@ -2,6 +2,8 @@
 
 import logging
 import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from .blocks import Work
 from .estimates import screener
 from .inputs import Inputs
 from .plan import Iterative, Plan
+from .problem import Setting
 from .resources import Resources
 from .watch import Watch
 
@@ -37,14 +40,9 @@ def validate(plan: Plan, resources: Resources, source: Inputs, watch: Watch) -> 
     scans = source.read(block)[0].scans
     # A cone's outer rows cross slices that some views miss, which would be unfair to FDK.
     judged = [len(scans) // 2] if plan.slabs else range(len(scans))[block.inner]
-    rows = list(map(screener(plan.setting.skip, Work(block, scans)), scans))
-    order = view_order(scans[0].geometry)
-    seen = order[np.any([rows[k].measurements().usable().any(1) for k in judged], 0)[order]]
-    if len(seen) < _EVERY:
-        return _not_done(f"it takes {_EVERY} usable views of slice {index}, which has {len(seen)}")
-    unseen = np.isin(np.arange(len(order)), seen[_EVERY // 2 :: _EVERY])
-
-    log.info("validating: slice %d is solved without %d of its views", index, unseen.sum())
+    if (held := hold_out(plan.setting, Work(block, scans), judged, index)) is None:
+        return None
+    rows, unseen = held.rows, held.unseen
     work = Work(block, [without(scan, unseen[:, None]) for scan in scans])
     run = plan.start(resources, work, watch := watch.silent())
     if plan.finish(run, watch).stopped == "budget":
@@ -63,14 +61,39 @@ def validate(plan: Plan, resources: Resources, source: Inputs, watch: Watch) -> 
             return [to_host(operator.forward(resources.device.put(part))) for part in slabs]
 
     projections = np.multiply(resources.attempt(predict), np.float32(plan.geometry.pixel))
-    fbp_error, error, *unrefined = (
-        _rms(np.hstack([_misses(rows[k], predicted[k], unseen) for k in judged]))
-        for predicted in np.reshape(projections, (-1, len(rows), *scans[0].geometry.shape))
-    )
-    found = Validation(int(unseen.sum()), error, fbp_error)
-    found.unrefined_error = unrefined[0] if unrefined else None
-    _say(found)
-    return found
+    return held.judge(np.reshape(projections, (-1, len(rows), *scans[0].geometry.shape)))
+
+
+class HeldOut(NamedTuple):
+    """Some screened rows, those of them that are judged, and which views are left out."""
+
+    rows: list[Screened]
+    judged: Sequence[int]
+    unseen: np.ndarray
+
+    def judge(self, projections: Any) -> Validation:
+        """From the rows as FBP's image predicts them, ours, and perhaps ours before its refiner."""
+        fbp_error, error, *unrefined = (
+            _rms(np.hstack([_misses(self.rows[k], each[k], self.unseen) for k in self.judged]))
+            for each in projections
+        )
+        found = Validation(int(self.unseen.sum()), error, fbp_error)
+        found.unrefined_error = unrefined[0] if unrefined else None
+        _say(found)
+        return found
+
+
+def hold_out(setting: Setting, work: Work, judged: Sequence[int], index: int) -> HeldOut | None:
+    """Choose the views to leave out for slice `index`. None if it has too few."""
+    rows = list(map(screener(setting.skip, work), work.scans))
+    order = view_order(work.scans[0].geometry)
+    seen = order[np.any([rows[k].measurements().usable().any(1) for k in judged], 0)[order]]
+    if len(seen) < _EVERY:
+        _not_done(f"it takes {_EVERY} usable views of slice {index}, which has {len(seen)}")
+        return None
+    unseen = np.isin(np.arange(len(order)), seen[_EVERY // 2 :: _EVERY])
+    log.info("validating: slice %d is solved without %d of its views", index, unseen.sum())
+    return HeldOut(rows, judged, unseen)
 
 
 def _fbp(resources: Resources, rows: list[Screened], unseen: np.ndarray) -> np.ndarray:

@@ -35,6 +35,11 @@ class Watch:
         seconds = math.inf if budget is None else checks.number("budget", budget, 0)
         self._deadline = time.monotonic() + seconds
 
+    @property
+    def follows_steps(self) -> bool:
+        """Whether the caller counts on an image after each iteration."""
+        return self.callback is not None or self._deadline < math.inf
+
     def silent(self) -> "Watch":
         """For a run beside the user's: it has the same signal and deadline, and reports nothing."""
         other = copy.copy(self)

@@ -10,12 +10,12 @@ from ..pipeline.blocks import Block
 from ..pipeline.execute import prepare
 from ..pipeline.inputs import Inputs
 from ..pipeline.plan import Iterative, make_plan
-from ..pipeline.reconstructor import Reconstructor
 from ..pipeline.resources import Resources
 from ..pipeline.run import Run
 from ..pipeline.sink import Gathered, Outcomes
 from ..pipeline.stacks import InMemory, height, sample
 from ..pipeline.watch import Watch
+from ..reconstructor import Reconstructor, in_steps
 
 _HELD = 2**24  # the most voxels whose solvers stay in memory between calls
 
@@ -23,7 +23,7 @@ _HELD = 2**24  # the most voxels whose solvers stay in memory between calls
 class Stepper(Reconstructor):
     def steps(self, scan: Scan, init: Any, support: Any) -> "Steps":
         """Like `start`, for any number of slices. `init` and `support` have three axes."""
-        given, stack = self._given([scan], {}), InMemory(scan)
+        given, stack = in_steps(self._given([scan], {})), InMemory(scan)
         given = given if support is None else {"margin": 0} | given
         plan = make_plan(self._resources, given, stack, sample(stack))
         assert isinstance(plan, Iterative)

@@ -6,15 +6,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..core.result import Step
 from ..priors.protocol import Penalty
 from ..projectors.protocol import Operator
-from ..runtime.device import Array, namespace
+from ..runtime.device import Array, namespace, to_host
 from ..runtime.fusion import fused, total
 from ..runtime.threads import Workers
 from .robust import RobustFit
 
 _AIR = 10.0  # the least RMS that a step is measured against, so that a slice of air ends too
+_SQUARE = 8  # pixels a side
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,17 +86,34 @@ class Solver:
 
     def __init__(self, problem: Problem, start: Array) -> None:
         self.problem, self.image = problem, problem.clip(start)
+        self._before = self.image
         self.history: list[Step] = []
 
     def step(self) -> Step:
         """One iteration."""
         began, before = time.perf_counter(), self.image
+        self._before = before
         cost = self._advance()
         size, moved = map(float, _squares(self.image, before, self.problem.shown))
         change = math.sqrt(moved / max(size, _AIR**2 * math.prod(before.shape)))
         seconds = time.perf_counter() - began + (self.history[-1].seconds if self.history else 0)
         self.history.append(Step(len(self.history) + 1, float(cost), change, seconds))
         return self.history[-1]
+
+    def drift(self) -> float:
+        """Like a step's `change`, for the broad part of the last step in the slice that moved most.
+
+        What the readings hardly show, such as a flat end in a cone beam, fills in by steps that
+        are small beside the whole volume. Means over squares tell those from the noise's.
+        """
+        image, shown = to_host(self.image), self.problem.shown
+        shown = np.ones(image.shape, bool) if shown is None else to_host(shown) > 0
+        moved = (image - to_host(self._before)) * shown
+        for axis in (-1, -2):
+            moved = np.add.reduceat(moved, np.arange(0, image.shape[axis], _SQUARE), axis) / _SQUARE
+        areas = np.maximum(shown.sum((-2, -1)), _SQUARE**2) / _SQUARE**2
+        size = np.mean(np.square(image), where=shown) if shown.any() else 0.0
+        return math.sqrt(np.max(np.square(moved).sum((-2, -1)) / areas) / max(size, _AIR**2))
 
     def run(
         self, iterations: int, callback: Callable[[Step, Array], object] | None = None

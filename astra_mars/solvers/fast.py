@@ -31,7 +31,7 @@ class FastSolver(Solver):
         problem, diagonal = self.problem, self._precondition.diagonal
         bounds, t = (problem.lower, problem.upper), (1 + math.sqrt(1 + 4 * self._t**2)) / 2
         paces = (self._t - 1) / t, self._overshoot * self._t / t
-        x = self._from = _extrapolated(self.image, self._previous, self._from, *paces, *bounds)
+        x = self._from = extrapolated(self.image, self._previous, self._from, *paces, *bounds)
         misfit, data_gradient = problem.misfit(x)
         penalty, gradient = problem.penalty.update(x)
         gradient, plain, free, masked = _plain_step(x, gradient, data_gradient, diagonal, *bounds)
@@ -58,7 +58,7 @@ class FastSolver(Solver):
 
 
 @fused
-def _extrapolated(
+def extrapolated(
     image: Array, previous: Array, began: Array, momentum: float, overshoot: float, *bounds: Array
 ) -> Array:
     return clip(image + momentum * (image - previous) + overshoot * (image - began), *bounds)

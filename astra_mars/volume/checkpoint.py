@@ -25,6 +25,7 @@ from ..pipeline.blocks import Block
 from ..pipeline.sink import shared_settings
 
 FORMAT_VERSION = 3  # `older.py` takes up 1 and 2
+WORKSPACE = ".passes"  # the suffix of a folder where a streamed plan keeps its unfinished work
 _LOCK = "astra-mars.lock"
 
 
@@ -41,7 +42,9 @@ def claim(output: Path) -> Iterator[Path]:
         raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
     with lock:
         _take(lock, output)
-        clear(folder, keep=(".npy", ".jsonl"))  # drafts of a run that was killed as it ended
+        clear(
+            folder, keep=(".npy", ".jsonl", WORKSPACE)
+        )  # drafts of a run that was killed as it ended
         try:
             yield folder
         finally:
@@ -62,11 +65,13 @@ def _take(lock: BinaryIO, output: Path) -> None:
 
 
 def clear(folder: Path, keep: tuple[str, ...] = ()) -> None:
-    """Remove all from a checkpoint folder but the files with these suffixes."""
+    """Remove all from a checkpoint folder but what has these suffixes."""
     for path in folder.iterdir():
+        if path.name == _LOCK or (path.suffix in keep and not path.name.startswith(".")):
+            continue
         if path.is_dir():
             shutil.rmtree(path)
-        elif path.name != _LOCK and (path.suffix not in keep or path.name.startswith(".")):
+        else:
             path.unlink()
 
 

@@ -19,17 +19,16 @@ from typing import Any, NamedTuple
 
 from ..core.options import Given
 from ..errors import InputError, MarsError, MarsWarning
-from ..pipeline.blocks import Work
 from ..pipeline.execute import attempt
-from ..pipeline.plan import Plan
+from ..pipeline.plan import Plan, Task
 from ..pipeline.resources import Resources
-from ..pipeline.sink import Outcome
 from ..pipeline.watch import Watch
 from ..version import __version__
 
 log = logging.getLogger(__name__)
 
-_IN_FLIGHT = 2  # blocks for each worker thread: one running, and one ready
+Ended = tuple[Any, Any]  # a task, and its result or its error
+_IN_FLIGHT = 2  # tasks for each worker thread: one running, and one ready
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 2  # between looks at the number of workers
 _DIED = "every worker that tried it died; they may need more memory"
@@ -73,7 +72,9 @@ def most_memory(client: Any) -> float:
 
 
 class Cluster:
-    """Feeds the workers, with a bounded number of blocks in flight."""
+    """A `Runner` that feeds the workers, with a bounded number of tasks in flight."""
+
+    threads = 1  # of each task; the workers decide how many run at once
 
     def __init__(self, client: Any, plan: Plan, options: Given) -> None:
         self._client, self._idle, self._said = client, False, set[str]()
@@ -83,36 +84,36 @@ class Cluster:
             futures = [self._submit(_prepare) for _ in range(self._threads())]
             self._wait(futures)[0].result()
 
-    def outcomes(self, works: Iterable[Work]) -> Generator[Outcome, None, None]:
-        """Dask blames a worker's death on all the blocks that it held, even those only queued. So
+    def map(self, tasks: Iterable[Task], at_once: int) -> Generator[Ended, None, None]:
+        """Dask blames a worker's death on all the tasks that it held, even those only queued. So
         each of those is tried again alone, and is bad only if it kills workers then too."""
         with self._explained():
-            works = iter(works)
-            while suspects := (yield from self._feed(works)):
+            tasks = iter(tasks)
+            while suspects := (yield from self._feed(tasks)):
                 for suspect in suspects:
                     if (yield from self._feed(iter([suspect]))):
-                        yield suspect.block, MarsError(_DIED)
+                        yield suspect, MarsError(_DIED)
 
-    def _feed(self, works: Iterator[Work]) -> Generator[Outcome, None, list[Work]]:
-        """Run blocks until none is left, or some have been blamed for deaths. Returns those."""
+    def _feed(self, tasks: Iterator[Task]) -> Generator[Ended, None, list[Task]]:
+        """Run tasks until none is left, or some have been blamed for deaths. Returns those."""
         from distributed import KilledWorker
 
-        flying: dict[Any, Work] = {}
-        blamed: list[Work] = []
+        flying: dict[Any, Task] = {}
+        blamed: list[Task] = []
         try:
             while True:
                 room = 0 if blamed else _IN_FLIGHT * self._threads() - len(flying)
-                for work in itertools.islice(works, max(room, 0)):
-                    flying[self._submit(_solve, work)] = work
+                for task in itertools.islice(tasks, max(room, 0)):
+                    flying[self._submit(_run, task)] = task
                 if not flying:
                     return blamed
                 for future in self._wait(list(flying), once=True):
                     try:
-                        outcome, complaints = future.result()
+                        result, complaints = future.result()
                         for message in complaints - self._said:
                             warnings.warn(f"on a worker, {message}", MarsWarning, stacklevel=2)
                         self._said |= complaints
-                        yield outcome
+                        yield flying[future], result
                     except KilledWorker:
                         blamed.append(flying[future])
                     del flying[future]
@@ -186,7 +187,7 @@ def _prepare(job: _Job) -> None:
     _toolkit(job)
 
 
-def _solve(job: _Job, work: Work) -> tuple[Outcome, set[str]]:
+def _run(job: _Job, task: Task) -> tuple[Any, set[str]]:
     """With the warnings that work has left this worker's card, which the client should see."""
-    outcome = attempt(job.plan, resources := _toolkit(job), work, Watch())
-    return outcome, resources.complaints.copy()
+    result = attempt(task, job.plan, resources := _toolkit(job), Watch())
+    return result, resources.complaints.copy()

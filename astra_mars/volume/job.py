@@ -1,9 +1,12 @@
 """A volume in progress: which slices are done, which failed, and which blocks are left."""
 
+import contextlib
 import functools
 import logging
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +14,12 @@ from ..core.options import DECLARED, SET_UP, Given
 from ..core.result import Reconstruction
 from ..errors import Cancelled, InputError
 from ..io.images.labelled import SOFTWARE
+from ..io.outputs import check_output
 from ..pipeline.blocks import Block, Work
 from ..pipeline.inputs import Inputs
 from ..pipeline.sink import Outcomes, Sink
-from .checkpoint import Checkpoint, Entry
-from .keys import Keys
+from .checkpoint import WORKSPACE, Checkpoint, Entry
+from .keys import Keys, digest
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +32,8 @@ class Job(Sink):
         middle: the run that made the middle slice, unless an earlier job did.
     """
 
+    resumes = True
+
     def __init__(
         self,
         source: Inputs,
@@ -38,8 +44,8 @@ class Job(Sink):
     ) -> None:
         super().__init__(source)
         self.folder, self._callback, keys = folder, callback, Keys(source)
-        self.key_of = functools.cache(keys.block)
-        self.store = Checkpoint(folder, keys.job(options), shape)
+        self._key, self._key_of, self._share = keys.job(options), functools.cache(keys.block), 0.0
+        self.store = Checkpoint(folder, self._key, shape)
         self.store.recover(self.key_of)
         self.failures: dict[int, Exception] = {}
         self.middle: Reconstruction | None = None
@@ -84,6 +90,25 @@ class Job(Sink):
         self._report()
         super().fill(outcomes)
 
+    def key_of(self, block: Block) -> str:
+        return self._key_of(block)
+
+    def progress(self, share: float) -> None:
+        self._share = share
+        self._report()
+
+    @contextlib.contextmanager
+    def workspace(self, size: int, identity: Any) -> Iterator[Path]:
+        """In the checkpoint. It outlasts an interruption, but not an upgrade or other options."""
+        folder = self.folder / f"{digest([self._key, SOFTWARE, identity])}{WORKSPACE}"
+        for other in set(self.folder.glob(f"*{WORKSPACE}")) - {folder}:
+            shutil.rmtree(other)
+        stored = sum(path.stat().st_size for path in folder.rglob("*.npy"))
+        check_output(folder, size=size - stored + self.store.missing_bytes, folder=True)
+        yield folder
+        if not self.failures:
+            shutil.rmtree(folder, ignore_errors=True)
+
     def put(self, number: int, image: np.ndarray, block: Block, result: Reconstruction) -> None:
         position = self.chosen.index(number)
         self.store.add(Entry(position, block, self.key_of(block), result.settings), image)
@@ -105,6 +130,7 @@ class Job(Sink):
 
     def _report(self) -> None:
         ended = len(self.store.done) + len(self.failures)
+        ended = max(ended, min(int(self._share * len(self.store)), len(self.store) - 1))
         if self._callback and self._callback(ended, len(self.store)) is True:
             raise Cancelled("stopped by the callback")
 

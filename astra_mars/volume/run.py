@@ -20,15 +20,15 @@ from ..io.scans import Stack
 from ..model import own_files
 from ..pipeline import execute
 from ..pipeline.inputs import Inputs
-from ..pipeline.plan import make_plan
+from ..pipeline.plan import Runner
 from ..pipeline.resources import Resources
 from ..pipeline.sink import Sink
 from ..pipeline.stacks import height, sample
-from ..pipeline.validation import validate
 from ..pipeline.watch import Watch
 from ..runtime.files import PathLike
+from ..streaming import plan_for, validate
 from . import older
-from .checkpoint import Checkpoint, claim
+from .checkpoint import WORKSPACE, Checkpoint, claim
 from .cluster import Cluster, connect, most_memory
 from .job import Job
 from .publishing import BadSlices, publish
@@ -155,18 +155,18 @@ def _solve(
         here = {n: v for n, v in options.items() if not (named and n == "operator")}
         here |= {"device": "cpu", "solver_device": "cpu"}
     resources = Resources(stack.geometry, here)
-    plan = make_plan(resources, options, stack, sample(stack))
-    works = sink.works(blocks := plan.covering(numbers))
+    plan = plan_for(resources, options, stack, sample(stack), watch)
+    blocks = plan.covering(numbers)
     # Set-up comes before the first report, so that it does not count towards the time left.
     if client is not None and blocks:
         plan.check(blocks, most_memory(client), "the largest worker")
     elif blocks:
         execute.prepare(plan, resources, blocks, Watch())
     validation = validate(plan, resources, sink.source, Watch())
+    runner: Runner = execute.Threads(plan, resources, watch)
     if client is not None and blocks:
-        sink.fill(Cluster(client, plan, options).outcomes(works))
-    else:
-        sink.fill(execute.outcomes(plan, resources, works, len(blocks), watch))
+        runner = Cluster(client, plan, options)
+    sink.fill(plan.outcomes(runner, sink, blocks, watch))
     return validation
 
 
@@ -181,4 +181,6 @@ def _kept(store: Checkpoint, folder: Path) -> Iterator[None]:
                 f"{len(store.done)} of {len(store)} slices are kept in {folder}, "
                 "and the same command resumes"
             )
+        elif any(folder.glob(f"*{WORKSPACE}/[!.]*")):
+            error.add_note(f"the work so far is kept in {folder}, and the same command resumes")
         raise

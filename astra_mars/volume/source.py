@@ -13,7 +13,10 @@ from ..io.scans import Stack
 from ..io.scans.opening import Vet, open_vetted
 from ..io.scans.options import OPTIONS
 from ..pipeline import blocks, stacks
+from ..pipeline.plan import Plan
 from ..runtime import memory
+from ..streaming.plans import StreamedFdk
+from ..streaming.projection import Beam
 
 
 def split_options(options: dict[str, Any]) -> tuple[Given, Given]:
@@ -54,9 +57,12 @@ def fitting_here(options: Given, slices: int | slice | range | None, client: Any
     """A check that refuses a cone beam too large for this machine, before its slow planning."""
 
     def vet(geometry: Geometry, binning: int) -> None:
-        slabs = blocks.Slabs(geometry, blocks.halo(options), binning)
-        needed = blocks.covering(slabs.blocks(), choose(slices, geometry.slices))
-        slabs.check(needed, memory.capacity(), "this machine")
+        plan: Plan = StreamedFdk(geometry, {}, [], Beam(geometry, geometry.rows))  # needs the least
+        if options.get("solver") == "fast" and options.get("method") != "fbp":
+            slabs = blocks.Slabs(geometry, blocks.halo(options), binning)
+            plan = Plan(geometry, {}, slabs.blocks(), slabs=slabs)
+        needed = plan.covering(choose(slices, geometry.slices))
+        plan.check(needed, memory.capacity(), "this machine")
 
     return vet if client is None else None
 

@@ -7,23 +7,24 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .. import checks
-from ..core.geometry import Geometry
-from ..core.options import DEFAULTS, SET_UP, Given, Options, checked, spelled_out
-from ..core.result import Reconstruction, with_earlier
-from ..core.scan import Scan
-from ..errors import InputError
-from ..projectors import as_linear_operator
-from ..runtime import memory
-from .execute import gather
-from .inputs import Inputs
-from .penalties import Learned
-from .plan import Iterative, make_cost, make_plan
-from .resources import Resources
-from .run import Run
-from .stacks import InMemory, Rows, height, sample
-from .validation import validate
-from .watch import Callback, Watch
+from . import checks
+from .core.geometry import Geometry
+from .core.options import DEFAULTS, SET_UP, Given, Options, checked, spelled_out
+from .core.result import Reconstruction, with_earlier
+from .core.scan import Scan
+from .errors import InputError
+from .pipeline.execute import Threads, prepare
+from .pipeline.inputs import Inputs
+from .pipeline.penalties import Learned
+from .pipeline.plan import Iterative, make_cost, make_plan
+from .pipeline.resources import Resources
+from .pipeline.run import Run
+from .pipeline.sink import Gathered
+from .pipeline.stacks import InMemory, Rows, height, sample
+from .pipeline.watch import Callback, Watch
+from .projectors import as_linear_operator
+from .runtime import memory
+from .streaming import plan_for, validate
 
 
 @spelled_out
@@ -88,7 +89,7 @@ class Reconstructor:
         self, scan: Scan, *, init: Any = None, support: Any = None, **options: Unpack[Options]
     ) -> Run:
         """A run to step by hand. Pixels where `support` is zero are held at zero."""
-        given = self._given([scan], options)
+        given = in_steps(self._given([scan], options))
         count, grid = height(stack := InMemory(scan)), self.geometry.grid
         if scan.slices > self.geometry.rows:
             raise InputError(f"expected one slice, got a stack of {count}")
@@ -143,13 +144,24 @@ class Reconstructor:
         return given
 
 
+def in_steps(options: Given) -> Given:
+    """The options of a run that is stepped by hand, which takes an exact solver."""
+    if options.get("solver") == "local":
+        raise InputError("solver: local works in whole passes and has no steps; leave it out")
+    return options
+
+
 def reconstruct_part(
     resources: Resources, options: Given, stack: Rows, chosen: range, init: Any, watch: Watch
 ) -> Reconstruction:
     """Some slices of a stack, in memory. One slice gives a 2D image."""
     source, scans = Inputs(stack, chosen, init), sample(stack)
-    plan = make_plan(resources, options, stack, scans, watch.callback is not None)
-    result = gather(plan, resources, source, watch)
+    plan = plan_for(resources, options, stack, scans, watch)
+    blocks, sink = plan.covering(chosen), Gathered(source)
+    prepare(plan, resources, blocks, watch)
+    sink.fill(plan.outcomes(Threads(plan, resources, watch), sink, blocks, watch))
+    sink.summary.say(plan.geometry)
+    result = sink.result()
     image, validation = result.image, validate(plan, resources, source, watch)
     return dataclasses.replace(
         result, image=image[0] if len(chosen) == 1 else image, validation=validation

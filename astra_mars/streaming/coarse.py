@@ -1,0 +1,130 @@
+"""An exact solve on a coarse grid, which supplies what FDK cannot see.
+
+A circular orbit misses the waves that are fine along z and broad across it, so FDK smears flat ends
+and layers. The grid is therefore coarse within a slice, and as fine along z as memory allows. Its
+solution x gives FDK's artifacts, as `FDK(A x) - T x`, and its weights give A'w for the tiles.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ..core import regions
+from ..pipeline import defaults
+from ..pipeline.resources import Resources
+from ..pipeline.watch import Watch
+from ..priors import CompiledEdges
+from ..solvers import FastSolver, Problem
+from .projection import READINGS, Beam, cut
+from .scratch import Arrays, Pieces, Stored, mapped
+
+WIDTH, HEIGHT, _VIEWS = 32, 768, 64  # the most voxels across and slices; the least views a turn
+ITERATIONS = 50
+_CERTAINTY = 2.0  # the weights are scaled to this, whatever the dose, so that gaps fill in quickly
+_SMOOTHING = 0.8  # coarse pixels; what is finer in the artifacts is the coarse grid's own error
+
+
+class Coarse(NamedTuple):
+    """Maps over the slices from `first` on, whose voxels are `factors` (z, across) fine ones."""
+
+    weights: Stored
+    missing: Stored  # what FDK lacks
+    first: int
+    factors: tuple[int, int]
+
+    def at(
+        self, values: Stored, places: tuple[np.ndarray, ...], size: tuple[int, int]
+    ) -> np.ndarray:
+        """One of the maps, at these z, y and x of a fine grid whose slices have this size."""
+        coarse, (tall, wide) = mapped(values), self.factors
+        z, *across = places
+        wanted = [(z - self.first + 0.5) / tall - 0.5] + [
+            (fine - (count - 1) / 2) / wide + (few - 1) / 2
+            for fine, count, few in zip(across, size, coarse.shape[1:], strict=True)
+        ]
+        for axis in (0, 2, 1):  # the last expansion then copies whole rows
+            coarse = _interpolated(coarse, wanted[axis], axis)
+        return coarse
+
+
+def _interpolated(values: np.ndarray, places: np.ndarray, axis: int) -> np.ndarray:
+    places = places.clip(0, values.shape[axis] - 1)
+    below = np.floor(places).astype(int)
+    share = np.expand_dims(np.float32(places - below), [n for n in range(3) if n != axis])
+    low, high = (np.take(values, below + step, axis, mode="clip") for step in (0, 1))
+    return low + share * (high - low)
+
+
+def factors(beam: Beam) -> tuple[int, int]:
+    """Along z, and across."""
+    g = beam.geometry
+    tall = min(math.ceil((g.slices or beam.rows) / HEIGHT), max(beam.rows // 16, 1))
+    return tall, min(math.ceil(max(g.size) / WIDTH), max(g.channels // 8, 1))
+
+
+def solve(
+    beam: Beam,
+    region: tuple[range, range, range],
+    integrals: Pieces,
+    weights: Pieces,
+    certainty: float,
+    bounds: tuple[float, float],
+    resources: Resources,
+    watch: Watch,
+) -> Arrays:
+    """The maps of `Coarse`, for a region's slices, rows and views.
+
+    `certainty` is the scan's usual k.
+    """
+    (slices, rows, views), (tall, wide), g = region, factors(beam), beam.geometry
+    turns = max(np.ptp(np.unwrap(g.angles)) / (2 * np.pi), 1)
+    views = views[:: max(int(g.views / turns / max(_VIEWS, 2 * max(g.size) / wide)), 1)]
+    slices = range(slices.start, slices.stop + -len(slices) % tall)
+    coarse = regions.coarser(regions.cropped(g, rows, slices, np.asarray(views)), (tall, wide))
+    y, w = _binned(integrals, weights, rows, views, g.channels, (tall, wide))
+    y, w = y / np.float32(wide), w * np.float32(views.step)
+
+    machine = Resources(coarse.in_pixels(), {"device": "cpu", "cache": False}, resources.workers)
+    operator = machine.slab_operator(len(y))
+    back_projected = operator.adjoint(w)
+    gain = np.float32(_CERTAINTY / certainty) ** 2
+    strengths = defaults.EP_BETA * defaults.certainty(gain * back_projected)
+    penalty = CompiledEdges(strengths, defaults.EP_DELTA, 1.0, machine.workers)
+
+    def filtered(readings: np.ndarray) -> np.ndarray:
+        if coarse.slices:
+            return machine.fbp(readings, math.inf)
+        return np.stack([machine.fbp(sinogram, math.inf) for sinogram in readings])
+
+    problem = Problem(operator, y, gain * w, penalty, *bounds, machine.workers)
+    image = FastSolver(problem, filtered(y), overshoot=0.8).run(ITERATIONS, lambda *_: watch.poll())
+    expected = image
+    for axis, variance in enumerate(beam.blur()):
+        taps = min(variance, 0.5) / 2
+        expected = ndimage.correlate1d(expected, [taps, 1 - 2 * taps, taps], axis)
+    missing = expected - filtered(operator.forward(image))
+    missing = ndimage.gaussian_filter(missing, (0, _SMOOTHING, _SMOOTHING))
+    return {"weights": np.maximum(back_projected, 0), "missing": missing}
+
+
+def _binned(
+    integrals: Pieces,
+    weights: Pieces,
+    rows: range,
+    views: range,
+    channels: int,
+    bins: tuple[int, int],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means of both in each bin of rows and channels. Cells that are left over are dropped."""
+    (tall, wide), parts = bins, []
+    for some in cut(range(len(rows) // tall), READINGS // (tall * len(views) * channels)):
+        chosen = rows[some.start * tall : some.stop * tall]
+        both = np.array([array.read(chosen, views, channels) for array in (integrals, weights)])
+        both = both[..., : channels // wide * wide].reshape(
+            2, len(some), tall, len(views), -1, wide
+        )
+        parts.append(both.mean((2, 5)))
+    y, w = np.concatenate(parts, axis=1)
+    return y, w

@@ -1,0 +1,355 @@
+"""One run of a streamed plan: which tasks it needs, in what order, and where their results go.
+
+    rows -> y, W -> coarse solve -> slabs -> residual -> gains, levels, outliers -> slabs -> sink
+
+A pass back-projects what is left of the readings, and solves its slabs. The next pass's residual
+needs every slice that its rays cross, so earlier passes reach further than the slices wanted.
+"""
+
+import hashlib
+import itertools
+import json
+import time
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..core.result import Step
+from ..errors import InputError
+from ..pipeline.blocks import Block
+from ..pipeline.inputs import warn_of_rows
+from ..pipeline.plan import Runner
+from ..pipeline.resources import Resources
+from ..pipeline.sink import Sink
+from ..pipeline.summary import Summary
+from ..pipeline.watch import Watch
+from .coarse import Coarse, factors
+from .projection import cut
+from .scratch import Arrays, Pieces, Scratch, loaded, mapped
+
+if TYPE_CHECKING:
+    from .plans import Streamed
+
+_BAND = 2**21  # readings that are screened, or fitted, by one task
+_RAYS, _VIEWS = 2**26, 256  # readings that one task projects, and the views that it takes at least
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A call of one of the plan's methods. The name is that of its result."""
+
+    name: str
+    method: str
+    arguments: tuple[Any, ...]
+    seconds: float  # about, on one core
+
+    def __call__(self, plan: Any, resources: Resources, watch: Watch) -> Arrays:
+        job = getattr(plan, self.method)
+        return resources.attempt(lambda fitting: job(fitting, watch, *self.arguments))
+
+
+class Route:
+    """What a run covers. It depends on the plan and the slices wanted alone.
+
+    Attributes:
+        slabs: for each pass, the slices of each of its slabs. The last pass's are those wanted.
+        rays: for each pass, the rows and the views that it back-projects.
+        bands: the rows that are read, a few at a time.
+    """
+
+    def __init__(self, plan: "Streamed", wanted: Sequence[range]) -> None:
+        self._plan, self.slabs = plan, [list(wanted)]
+        self.rays: list[list[tuple[range, range]]] = []
+        for number in range(plan.passes):
+            seen = [plan.beam.seeing(plan.solved(slab)) for slab in self.slabs[0]]
+            self.rays.insert(0, seen)
+            if number < plan.passes - 1:
+                needed = {k for rays in seen for k in plan.beam.crossed(*rays)}
+                needed |= {k for slab in self.slabs[0] for k in plan.solved(slab)}
+                more = _runs(needed.difference(*self.slabs[0]), plan.height)
+                self.slabs.insert(0, sorted(self.slabs[0] + more, key=lambda slab: slab.start))
+        rows = {row for rays in self.rays[0] for row in rays[0]}
+        self.bands = _runs(rows, max(_BAND // int(np.prod(plan.geometry.shape)), 1))
+
+    def region(self) -> tuple[range, range, range]:
+        """The slices, rows and views of the coarse solve."""
+        rows, views = (_hull(parts) for parts in zip(*self.rays[0], strict=True))
+        solved = map(self._plan.solved, self.slabs[0])
+        return _hull([self._plan.beam.crossed(rows, views), *solved]), rows, views
+
+    def refitted(self, number: int) -> list[range]:
+        """The bands whose residual this pass takes."""
+        rows = {row for rays in self.rays[number] for row in rays[0]}
+        return [band for band in self.bands if not rows.isdisjoint(band)]
+
+    def views(self, number: int) -> range:
+        return _hull(views for _, views in self.rays[number])
+
+    def projected(self, number: int) -> Iterator[tuple[range, range]]:
+        """The rows and views of each task of this pass's residual."""
+        g, views = self._plan.beam.geometry, self.views(number)
+        least = min(len(views), _VIEWS) if g.slices else g.views  # a stack's operator takes all
+        rows = {row for band in self.refitted(number) for row in band}
+        for run in _runs(rows, max(_RAYS // (least * g.channels), 1)):
+            most = max(_RAYS // (len(run) * g.channels), least)
+            yield from ((run, some) for some in cut(views, most))
+
+    def seconds(self) -> float:
+        """About how long all its tasks take on one core."""
+        plan = self._plan
+        total = sum(map(plan.band_seconds, self.bands)) + plan.coarse_seconds(self.region()[0])
+        for number, slabs in enumerate(self.slabs):
+            total += sum(plan.slab_seconds(number, slab) for slab in slabs)
+            if number:
+                total += sum(itertools.starmap(plan.ray_seconds, self.projected(number)))
+                total += sum(map(plan.fit_seconds, self.refitted(number)))
+        return total
+
+    def stored_bytes(self) -> int:
+        """What the scratch holds at the end."""
+        g = self._plan.beam.geometry
+        rows = sum(map(len, self.bands)) * (1 + bool(self._plan.weighs))
+        rows += 2 * sum(len(b) for n in range(1, len(self.slabs)) for b in self.refitted(n))
+        slices = sum(len(slab) for slabs in self.slabs[:-1] for slab in slabs)
+        return 4 * int(rows * np.prod(g.shape) + slices * np.prod(g.size))
+
+
+class Finished(NamedTuple):
+    """A slab in the solver's units, with its margin, and how it came about."""
+
+    kept: range
+    arrays: Arrays
+    history: tuple[Step, ...]
+    stopped: str
+
+
+class Passes:
+    """Runs the tasks of a route that `scratch` does not hold yet.
+
+    Attributes:
+        summary: what was corrected in the rows so far.
+    """
+
+    def __init__(
+        self,
+        plan: "Streamed",
+        route: Route,
+        runner: Runner,
+        sink: Sink,
+        scratch: Scratch,
+        watch: Watch,
+    ) -> None:
+        self._plan, self._route, self._runner, self._sink = plan, route, runner, sink
+        self._scratch, self._watch, self.summary = scratch, watch, Summary()
+        self._seconds, self._total, self._began = 0.0, route.seconds(), time.perf_counter()
+        self._shared = True  # whether the workers see the scratch, until one of them does not
+        self._bands: dict[range, str] = {}
+        self._bad: list[int] = []  # rows with no usable reading
+        self._input = ""  # stands for all rows read; it is in the name of all that depends on them
+
+    def run(self, left: Sequence[range]) -> Generator[Finished, None, None]:
+        """These slabs of the last pass, as they end."""
+        plan, route = self._plan, self._route
+        self._keep(map(self._reading, route.bands), side_by_side=True)
+        self._input = hashlib.sha256(" ".join(self._bands.values()).encode()).hexdigest()[:16]
+        usable = np.zeros(plan.beam.rows, bool)
+        for band, name in self._bands.items():
+            usable[band.start : band.stop] = mapped(self._scratch[name]["usable"])
+            self._count(name)
+        self._bad = [row for band in route.bands for row in band if not usable[row]]
+        if self._bad and plan.geometry.slices:
+            warn_of_rows(self._bad, self._error(self._bad[0]))
+        elif self._bad:  # a stack's slices fail with their rows
+            list(self._sink.works(Block(one := range(k, k + 1), one, one) for k in self._bad))
+
+        readings, coarse, before = self._rows("start"), self._coarse(), None
+        history: dict[range, list[Step]] = {}
+        for number, slabs in enumerate(route.slabs):
+            if number:
+                readings = self._residual(number, before)
+            last = number == len(route.slabs) - 1
+            state = number, readings, usable, coarse, before
+            tasks = {self._name(number, slab): slab for slab in (left if last else slabs)}
+            self._seconds += sum(
+                plan.slab_seconds(number, s) for s in slabs if last and s not in left
+            )
+            results = self._results((self._slab(s, *state) for s in tasks.values()), store=not last)
+            stopped = None
+            for name, arrays in results:
+                kept = tasks[name]
+                steps = history.setdefault(kept, [])
+                steps += plan.steps(number, arrays, time.perf_counter() - self._began)
+                if kept in left and steps and self._told_to_stop(kept, arrays, steps[-1]):
+                    stopped = "callback"
+                if last:
+                    yield Finished(kept, arrays, tuple(steps), stopped or plan.ending)
+            if not last and (stopped := stopped or ("budget" if self._watch.late() else None)):
+                for kept in left:
+                    arrays = loaded(self._scratch[self._name(number, kept)])
+                    yield Finished(kept, arrays, tuple(history[kept]), stopped)
+                return
+            if not last:
+                stored = (((s.start, 0), self._scratch[name]["image"]) for name, s in tasks.items())
+                before = Pieces.of(stored)
+
+    def error_of(self, rows: range) -> InputError | None:
+        """Why a cone's slab cannot be made, if none of its rows is usable."""
+        lost = self._plan.geometry.slices and set(rows) <= set(self._bad)
+        return self._error(rows[0]) if lost else None
+
+    def _error(self, row: int) -> InputError:
+        screened_out = InputError("expected some usable readings, got none")
+        return self._sink.source.row(row, weighted=True)[1] or screened_out
+
+    def _told_to_stop(self, kept: range, arrays: Arrays, step: Step) -> bool:
+        return self._watch.told_to_stop(step, lambda: self._plan.image(kept, arrays))
+
+    def _name(self, number: int, slab: range) -> str:
+        return f"pass{number}-{slab.start}-{slab.stop}-{self._input}"
+
+    def _reading(self, band: range) -> Task:
+        source, nothing = self._sink.source, range(0)
+        name = f"rows-{band.start}-{band.stop}-{self._sink.key_of(Block(band, nothing, nothing))}"
+        scans = [] if name in self._scratch else [source.row(row, True)[0] for row in band]
+        self._bands[band] = name
+        return Task(name, "read_band", (band, scans), self._plan.band_seconds(band))
+
+    def _rows(self, key: str) -> Pieces:
+        """One of the bands' arrays. They have a `start` only where it differs from y."""
+        stored = {band: self._scratch[name] for band, name in self._bands.items()}
+        return Pieces.of(((b.start, 0), s.get(key, s["integrals"])) for b, s in stored.items())
+
+    def _coarse(self) -> Coarse | None:
+        if not self._plan.weighs:
+            return None
+        region, name = self._route.region(), f"coarse-{self._input}"
+        arguments = region, self._rows("start"), self._rows("weights")
+        self._keep([Task(name, "solve_coarse", arguments, self._plan.coarse_seconds(region[0]))])
+        maps = self._scratch[name]
+        return Coarse(maps["weights"], maps["missing"], region[0].start, factors(self._plan.beam))
+
+    def _slab(
+        self,
+        kept: range,
+        number: int,
+        readings: Pieces,
+        usable: np.ndarray,
+        coarse: Coarse | None,
+        before: Pieces | None,
+    ) -> Task:
+        plan, name = self._plan, self._name(number, kept)
+        rows, _ = plan.beam.seeing(solved := plan.solved(kept))
+        arguments: tuple[Any, ...] = kept, readings.within(rows), usable
+        if before is not None:
+            earlier = self._scratch[self._name(number - 1, kept)]
+            weights = self._rows("weights").within(rows)
+            arguments += number, coarse, before.within(solved), weights, earlier["penalty"]
+        elif coarse is not None:
+            arguments += number, coarse, plan.given(self._sink.source, solved)
+        return Task(name, "solve_slab", arguments, plan.slab_seconds(number, kept))
+
+    def _residual(self, number: int, volume: Any) -> Pieces:
+        """y - A x, less the gains, levels and outliers that it shows."""
+        plan, route, integrals = self._plan, self._route, self._rows("integrals")
+
+        def projection(rows: range, views: range) -> Task:
+            name = f"residual{number}-{rows.start}-{views.start}-{self._input}"
+            slices = plan.beam.crossed(rows, views)
+            arguments = rows, views, volume.within(slices), integrals.within(rows)
+            return Task(name, "project", arguments, plan.ray_seconds(rows, views))
+
+        tasks = {rays: projection(*rays) for rays in route.projected(number)}
+        self._keep(tasks.values())
+        raw = Pieces.of(
+            ((rows.start, views.start), self._scratch[task.name]["residual"])
+            for (rows, views), task in tasks.items()
+        )
+
+        def fit(band: range) -> Task:
+            arguments = (
+                band,
+                route.views(number),
+                raw.within(band),
+                self._scratch[self._bands[band]],
+            )
+            name = f"fitted{number}-{band.start}-{self._input}"
+            return Task(name, "fit_band", arguments, plan.fit_seconds(band))
+
+        fits = {band: fit(band) for band in route.refitted(number)}
+        self._keep(fits.values(), side_by_side=True)
+        for task in fits.values():
+            self._count(task.name)
+        return Pieces.of(((b.start, 0), self._scratch[t.name]["residual"]) for b, t in fits.items())
+
+    def _count(self, name: str) -> None:
+        rows, misfit = json.loads(str(mapped(self._scratch[name]["summary"])))
+        self.summary.add(Summary({int(row): counts for row, counts in rows.items()}, misfit))
+
+    def _keep(self, tasks: Iterable[Task], side_by_side: bool = False) -> None:
+        for _ in self._results(tasks, store=True, side_by_side=side_by_side):
+            pass
+
+    def _results(
+        self, tasks: Iterable[Task], store: bool, side_by_side: bool = False
+    ) -> Iterator[tuple[str, Any]]:
+        """Each task's name and arrays. Those that an earlier run stored are not made again."""
+        done: list[Task] = []
+
+        def missing() -> Iterator[Task]:
+            for task in tasks:
+                if task.name in self._scratch:
+                    self._seconds += task.seconds
+                    done.append(task)
+                    continue
+                if self._scratch.lasts:  # else a run that is stopped would have nothing to show
+                    self._sink.progress(self._seconds / self._total)
+                yield task
+
+        for task, arrays in self._run(missing(), self._plan.at_once() if side_by_side else 1):
+            self._seconds += task.seconds
+            if store:
+                self._scratch[task.name] = arrays
+            yield task.name, arrays
+            del arrays  # before the next task takes as much again
+        yield from ((task.name, self._scratch[task.name]) for task in done)
+
+    def _run(self, tasks: Iterable[Task], at_once: int) -> Iterator[tuple[Task, Any]]:
+        """Tasks name their files. If a worker cannot open those, they carry the arrays instead."""
+
+        def packed(task: Task) -> Task:
+            self._watch.poll()
+            return task if self._shared else replace(task, arguments=loaded(task.arguments))
+
+        again: list[Task] = []
+        for task, result in self._runner.map(map(packed, tasks), at_once):
+            if isinstance(result, FileNotFoundError) and (self._shared or again):
+                self._shared = False
+                again.append(task)
+            elif isinstance(result, Exception):
+                raise result
+            else:
+                yield task, result
+                del result
+        if again:
+            yield from self._run(again, at_once)
+
+
+def summarised(summary: Summary) -> np.ndarray:
+    """As a task returns it."""
+    return np.array(json.dumps([summary.rows, summary.misfit]))
+
+
+def _runs(numbers: Iterable[int], most: int) -> list[range]:
+    """Runs of consecutive numbers, cut at every multiple of `most`."""
+    runs: list[range] = []
+    for number in sorted(numbers):
+        joins = runs and runs[-1].stop == number and number % most
+        runs.append(range(runs.pop().start if joins else number, number + 1))
+    return runs
+
+
+def _hull(parts: Iterable[range]) -> range:
+    starts, stops = zip(*((part.start, part.stop) for part in parts), strict=True)
+    return range(min(starts), max(stops))
