@@ -175,6 +175,18 @@ def test_projections_are_the_true_line_integrals(beam, changes):
             assert np.linalg.norm(error) < 0.02 * np.linalg.norm(truth)
 
 
+@pytest.mark.parametrize("beam", ["fan-flat", "fan-curved"])
+def test_the_strip_kernel_keeps_the_weight_of_a_fans_diagonal_rays(beam):
+    geometry = scanner(beam, angles=turn(4, start=45), centre=(1, -2), size=(64, 70))
+    image = disc_image(geometry)
+    exact = make_operator(geometry, "astra", rays=16).forward(image)
+    ours, astras = (
+        np.std(make_operator(geometry, "astra", kernel="strip", rays=rays).forward(image) - exact)
+        for rays in (None, 2)
+    )
+    assert ours < 0.3 * astras
+
+
 @given(geometries())
 def test_the_majorizer_majorizes(geometry):
     operator, weights = operators(geometry)[0], 100 * noise(geometry.shape) ** 4

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..core.geometry import Geometry
 from ..core.options import DEFAULTS
 from ..errors import InputError
@@ -60,16 +62,21 @@ def _cuda(geometry: Geometry, set_up: SetUp) -> Operator:
 def _matrix(geometry: Geometry, set_up: SetUp) -> Operator:
     rays = set_up.traced(geometry)
     packed = packed_matrix(rays, set_up.workers, set_up.cache, set_up.poll)
-    return _stretched(ReplayOperator(geometry, packed, set_up.workers), rays)
+    return _stretched(ReplayOperator(geometry, packed, set_up.workers), rays, set_up)
 
 
 def _direct(geometry: Geometry, set_up: SetUp) -> Operator:
     rays = set_up.traced(geometry)
-    return _stretched(DirectOperator(rays, set_up.workers), rays)
+    return _stretched(DirectOperator(rays, set_up.workers), rays, set_up)
 
 
-def _stretched(operator: Operator, rays: Rays) -> Operator:
+def _stretched(operator: Operator, rays: Rays, set_up: SetUp) -> Operator:
     gains = rays.stretch
+    # ASTRA's strip_fanflat loses up to a tenth of the weight of a ray near a diagonal, which a
+    # reconstruction would turn into streaks and speckle. Whoever sets `rays` gets it as it is.
+    if rays.plain and set_up.rays is None:
+        traced = operator.forward(np.ones(operator.size, np.float32))
+        gains = np.clip(rays.lengths() / np.maximum(traced, 1e-6), 0.5, 2)
     return operator if gains is None else Stretched(operator, gains.astype("f4"))
 
 

@@ -98,6 +98,19 @@ class Rays:
             fine = astra.matrix.get(matrix).astype(np.float32)
         return scipy.sparse.block_diag([self.binning] * len(views), "csr") @ fine
 
+    def lengths(self) -> np.ndarray:
+        """For each reading, the mean length of its rays inside the image."""
+        geometry, total = self.geometry, 0.0
+        half, shifts = np.divide(geometry.extent[::-1], 2), (np.arange(4) - 1.5) / 4
+        for shift in shifts:
+            normal, distance = geometry.ray_lines(np.arange(geometry.channels) + shift)
+            # Against a ray's distance from the middle, its length in a rectangle is a trapezoid.
+            shadows = np.abs(normal) * half
+            inside = shadows.sum(-1) - np.abs(distance - normal @ geometry.centre)
+            rise = np.clip(inside / np.maximum(2 * shadows.min(-1), 1e-9), 0, 1)
+            total = total + rise * 2 * half.prod() / shadows.max(-1)
+        return np.asarray(total) / len(shifts)
+
     def entries(self) -> float:
         """About how many entries one view has in the matrix."""
         rows, columns = self.geometry.size

@@ -72,10 +72,9 @@ def _project(image: np.ndarray, geometry: Geometry) -> np.ndarray:
     """Not by the kernel that reconstruction uses, where there is another: that would flatter it."""
     if geometry.is_cone:
         return ConeOperator(geometry, Workers()).forward(image)
-    if not has_strip(geometry):
-        return make_operator(geometry, "astra").forward(image)
-    rays = None if geometry.beam == "fan-curved" else 1
-    return make_operator(geometry, "astra", kernel="strip", rays=rays).forward(image)
+    kernel = "strip" if has_strip(geometry) else None
+    rays = 1 if kernel and not geometry.is_fan else None  # a parallel strip is exact
+    return make_operator(geometry, "astra", kernel=kernel, rays=rays).forward(image)
 
 
 def preset(name: str, size: Any, pixel: float | None) -> Geometry:
