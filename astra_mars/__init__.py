@@ -1,5 +1,6 @@
 """Low-dose CT reconstruction with a learned prior."""
 
+from .calibration.centre_of_rotation import find_axis
 from .core.geometry import Geometry
 from .core.result import Reconstruction
 from .core.scan import Scan
@@ -28,6 +29,7 @@ __all__ = [
     "Reconstructor",
     "Scan",
     "__version__",
+    "find_axis",
     "learn",
     "learn_refiner",
     "load_images",

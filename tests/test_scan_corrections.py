@@ -9,7 +9,6 @@ from scipy import ndimage
 from synthetic_scans import DISCS, counts, line_integrals, scanner
 
 import astra_mars as am
-from astra_mars.calibration.centre_of_rotation import find_axis
 from astra_mars.core.corrections import CORRECTIONS
 from astra_mars.corrections import flat_field
 from astra_mars.corrections.screening import screen
@@ -162,7 +161,9 @@ def test_the_axis_is_found(beam, arc, offset, start, zoom):
     angles = start + np.random.default_rng(0).permutation(np.radians(np.arange(0, arc, 1.5)))
     geometry = scanner(beam, channels=128, angles=angles, offset=offset)
     logs = np.log(1e4 / counts(line_integrals(geometry, zoom=zoom)))
-    assert find_axis(logs, geometry.replace(offset=0)) == pytest.approx(63.5 - offset, abs=0.35)
+    assert am.find_axis(am.Scan(geometry.replace(offset=0), logs)) == pytest.approx(
+        63.5 - offset, abs=0.35
+    )
 
 
 def test_a_detector_set_to_one_side_gets_a_wider_image(tmp_path):

@@ -1,97 +1,89 @@
-"""The roll of a cone beam's panel, from the projections of a full turn.
-
-Their mean is the shadow of the object as a lathe would sweep it. So whatever the object and the
-cone, it is its own mirror image about the shadow of the axis. But it also shows what stands still,
-such as a collimator. Their spread does not, and is nearly as symmetric, so it must agree.
-"""
+"""A rotation axis that is not upright on the detector: a cone beam's roll, or a stack's tilt."""
 
 import math
 
 import numpy as np
 from scipy import ndimage
 
-from ..core.cone import in_cells, on_panel
+from ..core.angles import axis_channel
 from ..core.geometry import Geometry
-from .tilt import LEAST
+from .centre_of_rotation import search
+from .opposite_rays import OppositeRays, lowest
+from .sample import Sample, Sinogram
 
-_BLUR = 1.2  # bins; interpolation then smooths the noise alike at every place
-_BORDER = 3  # bins at the panel's edges, where the blur is one-sided
-_STEPS = 20
-_STEEPEST = 0.25  # the sine of the roll
-_CHANCE = 15  # over the root of the number of bins: the share of asymmetry that noise may take off
-_PLAIN = 0.15  # the least share that a roll must take off
+_LEAST = 0.5  # channels from the first row to the last; less is not seen in the image
+_FEWEST = 24  # rows, channels and views of a cone beam
+_FIRST_STEP = np.radians(3)  # it is halved at each search, so about 12 degrees are in reach
+_UNEVEN = 2.0  # bins; what is smoother than this may be an uneven beam, which is lopsided too
+_PLAIN = 0.15  # the least share of the squared differences that a roll must take off
+_CHANCE = 15  # over the root of the number of bins: the share that noise may take off
+_ROWS = 11  # of a stack, in which the axis is found once it seems to drift
+_SIGMAS = 5.0  # standard errors of a plain tilt
+_SCATTER = 0.02  # channels; the rows' axes are not known better than this, however well they agree
 
 
-def find_roll(
-    frames: np.ndarray, counts: bool, geometry: Geometry, zoom: np.ndarray
-) -> float | None:
-    """The roll, if it is plainly not the geometry's.
+def find_roll(sample: Sample, geometry: Geometry) -> Geometry | None:
+    """The geometry with the roll that a full turn shows, if that is plainly not its own.
 
-    Args:
-        frames: projections from evenly round the turn, as `counts` or else as line integrals.
-        zoom: the geometry's rows, and its channels, in one of their bins.
+    Over a turn, opposite rays read the same on average, even off the source's plane. But the mean
+    projection also shows what stands still, such as a collimator. The spread of the projections
+    does not, so it must agree.
     """
-    logs = even = known = np.ma.masked_invalid(frames)
-    if counts:  # roots are equally noisy everywhere
-        logs, even = np.log(known.clip(1e-3 * known.max())), np.sqrt(known.clip(0))
-    if (roll := _plain_roll(logs.mean(0).filled(0), geometry, zoom)) is None:
+    g, aspect = geometry, geometry.row_pitch / geometry.pitch
+    if min(g.rows, g.channels, g.views) < _FEWEST or (coarse := sample.projections) is None:
         return None
-    second = _plain_roll(even.std(0).filled(0), geometry, zoom)
-    agrees = second is not None and abs(second - roll) < abs(roll - geometry.roll) / 2
-    return roll if agrees else None
+    found = np.median([sinogram.row for sinogram in sample.sinograms])
+    pivot = axis_channel(g) + math.tan(g.roll) * aspect * (found - (g.rows - 1) / 2)
 
+    def axis(roll: float, rows: int) -> float:
+        """In the middle of so many rows. It stays where it is in the row in which it was found."""
+        return pivot + math.tan(roll) * aspect * ((rows - 1) / 2 - found)
 
-def _plain_roll(shadow: np.ndarray, geometry: Geometry, zoom: np.ndarray) -> float | None:
-    shadow = ndimage.median_filter(shadow, 3)  # against dead lines
-    shadow = ndimage.gaussian_filter(shadow, _BLUR, mode="nearest")
-    g, before = _fitted(shadow, geometry, zoom, 1)
-    rolled, after = _fitted(shadow, g, zoom, 2)
-    both = np.isfinite(before + after)
-    if abs(rolled.roll - g.roll) * g.rows * g.row_pitch < 2 * LEAST * g.pitch or not both.any():
+    def plain_roll(image: np.ndarray) -> float | None:
+        image = ndimage.median_filter(image, 3)  # against dead lines
+        image = image - ndimage.gaussian_filter(image, _UNEVEN, mode="nearest")
+        all_round = g.replace(angles=np.pi / 2 * np.arange(4)).plane()
+        views = np.repeat(image[:, None], all_round.views, 1)
+        rays = OppositeRays(views, all_round, (coarse.tall * aspect, coarse.wide))
+
+        def differences(roll: float) -> np.ndarray:
+            return rays.differences(axis(roll, len(image) * coarse.tall), roll)
+
+        roll, step = g.roll, _FIRST_STEP
+        while step > 0.5 / max(image.shape):  # down to a fraction of a bin at the edges
+            roll, step = lowest(differences, roll, step), step / 2
+        squares = np.square([differences(g.roll), differences(roll)])
+        before, after = squares[:, (paired := np.isfinite(squares).all(0))].sum(1)
+        share = max(_PLAIN, _CHANCE / math.sqrt(1 + paired.mean() * image.size / 2))
+        seen = abs(roll - g.roll) * g.rows * aspect > _LEAST
+        return roll if seen and after < (1 - share) * before else None
+
+    if (roll := plain_roll(coarse.logs.mean(1))) is None:
         return None
-    share = max(_PLAIN, _CHANCE / math.sqrt(both.sum()))
-    plain = np.sum(after[both] ** 2) < (1 - share) * np.sum(before[both] ** 2)
-    return rolled.roll if plain else None
+    second = plain_roll(coarse.even.std(1))
+    if second is None or abs(second - roll) > abs(roll - g.roll) / 2:
+        return None
+    offset = ((g.channels - 1) / 2 - axis(roll, g.rows)) * math.cos(roll)
+    return g.replace(roll=round(roll, 6), offset=round(offset, 3))
 
 
-def _fitted(
-    shadow: np.ndarray, start: Geometry, zoom: np.ndarray, unknowns: int
-) -> tuple[Geometry, np.ndarray]:
-    """The offset, or that and the roll, with the least asymmetry; and what is left of it.
+def find_tilt(sample: Sample, geometry: Geometry) -> tuple[float, float] | None:
+    """A stack's axis in row 0 and its change from row to row; None if it stays in place."""
 
-    Slopes across the axis are compared, less what is smooth, as an uneven beam is lopsided too.
-    """
-    g, (rows, channels) = start, shadow.shape
-    inner = shadow[_BORDER:-_BORDER, _BORDER:-_BORDER]
-    up = on_panel(g, (np.arange(rows)[:, None] + 0.5) * zoom[0] - 0.5, (g.channels - 1) / 2)[1]
-    across = np.arange(channels // 2) * zoom[1] * g.pitch
-    x, y = np.meshgrid(across[1:] / across[-1], np.arange(rows) / rows)
-    smooth = np.polynomial.polynomial.polyvander2d(x.ravel() ** 2, y.ravel(), (1, 2))
-    units = np.diag([1, g.pitch / (g.rows * g.row_pitch)])[:unknowns] * zoom[1]  # a bin each
+    def axes(rows: list[int]) -> dict[int, float]:
+        sinograms = (Sinogram(sample.screened(j), j) for j in rows if sample.shows_object(j))
+        return {int(s.row): axis for s in sinograms if (axis := search(s, geometry)) is not None}
 
-    def moved(by: np.ndarray) -> Geometry:
-        return g.replace(offset=g.offset + by[0], roll=g.roll + by[1])
-
-    def asymmetry(at: Geometry) -> np.ndarray:
-        sides = []
-        for side in (across, -across):
-            bins = (np.stack(in_cells(at, side, up)) + 0.5) / zoom[:, None, None] - 0.5
-            sides.append(ndimage.map_coordinates(inner, bins - _BORDER, order=1, cval=np.nan))
-        return np.diff(sides[0] - sides[1]).ravel()
-
-    left = np.full(len(smooth), np.nan)
-    for _ in range(_STEPS):  # of Gauss and Newton's method, reweighted against outliers
-        slopes = (asymmetry(moved(unit / 2)) - asymmetry(moved(-unit / 2)) for unit in units)
-        terms = np.column_stack([asymmetry(g), *slopes])
-        known = np.isfinite(terms).all(1)
-        if known.sum() <= _CHANCE**2:
-            break
-        terms -= smooth @ np.linalg.lstsq(smooth[known], terms[known])[0]
-        left, terms = terms[:, 0], terms[known]
-        usual = np.average(terms[:, 0] ** 2, weights=np.sum(terms[:, 1:] ** 2, 1) + 1e-30)
-        terms = terms / np.sqrt(terms[:, :1] ** 2 + 9 * usual + 1e-30)
-        step = -np.linalg.lstsq(terms[:, 1:], terms[:, 0])[0].clip(-2, 2)
-        if np.abs(step).max() < 0.003 or abs(math.sin(g.roll + step @ units[:, 1])) > _STEEPEST:
-            break
-        g = moved(step @ units)
-    return g, left
+    if sample.rows < 4 or np.ptp([*axes(sample.solid).values()] or 0) < _LEAST / 4:
+        return None
+    known = axes(np.unique(np.linspace(0, sample.rows - 1, _ROWS).round().astype(int)).tolist())
+    if len(known) < 4:
+        return None
+    rows, found = np.array(list(known)), np.array(list(known.values()))
+    i, j = np.triu_indices(len(rows), 1)
+    slope = np.median((found[j] - found[i]) / (rows[j] - rows[i]))  # a row may be far out
+    start = np.median(found - slope * rows)
+    misses = np.sort(np.abs(found - start - slope * rows))
+    scatter = max(1.5 * np.sqrt(np.mean(misses[: -1 if len(rows) > 5 else None] ** 2)), _SCATTER)
+    plain = abs(slope) * np.std(rows) * np.sqrt(len(rows) - 2) > _SIGMAS * scatter
+    return (float(start), float(slope)) if plain and abs(slope) * np.ptp(rows) > _LEAST else None

@@ -1,5 +1,7 @@
 """The order of a scan's views round the turn, and the arc that they cover."""
 
+import math
+
 import numpy as np
 
 from .geometry import POSED, Geometry
@@ -42,8 +44,8 @@ def view_order(geometry: Geometry) -> np.ndarray:
 
 
 def axis_channel(geometry: Geometry) -> float:
-    """Where the geometry has the axis, in channels from 0."""
-    return (geometry.channels - 1) / 2 - geometry.offset
+    """Where the geometry has the axis, in channels from 0; on a panel, in its middle row."""
+    return (geometry.channels - 1) / 2 - geometry.offset / math.cos(geometry.roll)
 
 
 def gaps_between(ordered: np.ndarray) -> np.ndarray:
