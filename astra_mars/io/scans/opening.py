@@ -106,7 +106,7 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
         if factor > 1:
             slices = Binned(recorded, factor, correction.counts, sample)
             sample, solid = survey(path, slices)
-            correction = _correction(slices.follow(values, correction), sample)
+            correction = _correction(slices.follow(values), sample)
         correction = correction.settled(sample, geometry, drift=not found.calibrated)
         if not hidden:
             span = angles if isinstance(angles, Span) else None

@@ -15,8 +15,8 @@ from ...core.cone import in_cells
 from ...core.geometry import BEAMS, MAX_SIDE, POSED, Geometry
 from ...core.vectors import check_vectors, cross, nearest_circular
 from ...errors import InputError
+from ...readings.binning import unbinned
 from .angles import FORMS
-from .binning import unbinned
 from .options import GEOMETRY
 
 log = logging.getLogger(__name__)
