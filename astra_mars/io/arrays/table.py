@@ -56,22 +56,41 @@ def read_table(
     if len(names) < width or (len(names) > width and delimiter == " "):
         names = [header] if width == 1 else [""] * width
     rows = {line: cells + [""] * (width - len(cells)) for line, cells in rows.items()}
+    columns = _columns_of_numbers(path, rows, names)
+    if len(rows) > 1:  # the values of a single row have no headings of their own
+        columns = _wanted_columns(path, rows, names, columns, wanted) or columns
+    table = np.array([[_value(path, n, cells[i]) for i in columns] for n, cells in rows.items()])
+    return (table.T, [header]) if len(table) == 1 else (table, [names[i] for i in columns])
+
+
+def _columns_of_numbers(path: Path, rows: dict[int, list[str]], names: list[str]) -> list[int]:
+    """Those in which at least half of the cells are numbers. `rows` are by their line."""
     numbers = np.array([[_is_number(cell) for cell in cells] for cells in rows.values()])
     columns = np.flatnonzero(2 * numbers.sum(0) >= len(rows)).tolist()
-    chosen = [i for i in columns if wanted(names[i]) and len(rows) > 1]
-    for i, name in enumerate(() if chosen or len(rows) == 1 else names):
-        if wanted(name) and not any(any(cells[i : i + 1]) for cells in rows.values()):
-            raise InputError(f"{path}: expected numbers under {name[:40]!a}, got an empty column")
     for (line, cells), found in zip(rows.items(), numbers, strict=True):
-        # A number too many may be half of one with a decimal comma.
+        # A number outside them, under no heading, may be half of one with a decimal comma.
         if not columns or any(i not in columns and not names[i] for i in np.flatnonzero(found)):
             raise InputError(
                 f"{path}, line {line}: expected {len(columns) or 'as many'} numbers like the other "
-                f"lines, got {found.sum()}: {delimiter.join(cells)[:40]!a}"
+                f"lines, got {found.sum()}: {' '.join(cells)[:40]!a}"
             )
-    columns = chosen or columns
-    table = np.array([[_value(path, n, cells[i]) for i in columns] for n, cells in rows.items()])
-    return (table.T, [header]) if len(table) == 1 else (table, [names[i] for i in columns])
+    return columns
+
+
+def _wanted_columns(
+    path: Path,
+    rows: dict[int, list[str]],
+    names: list[str],
+    columns: list[int],
+    wanted: Callable[[str], object],
+) -> list[int]:
+    """Those of `columns` whose heading is wanted. A wanted heading over nothing is refused."""
+    if chosen := [i for i in columns if wanted(names[i])]:
+        return chosen
+    for i, name in enumerate(names):
+        if wanted(name) and not any(any(cells[i : i + 1]) for cells in rows.values()):
+            raise InputError(f"{path}: expected numbers under {name[:40]!a}, got an empty column")
+    return []
 
 
 def _header(above: list[str], wanted: Callable[[str], object]) -> str:

@@ -47,7 +47,8 @@ class Numbering:
         others = [i for i in changing if i != counter]
         angles = [i for i in others if _turns(values[i], i in named)]
         # With no counter, the only number that changes gives the order, sign and decimals too.
-        keys = [counter] if counter is not None else angles[:1] or changing[: len(changing) == 1]
+        only = changing if len(changing) == 1 else []
+        keys = [counter] if counter is not None else angles[:1] or only
         order = np.arange(len(files))
         if keys and len(set(values[keys[0]])) == len(files):
             order = np.argsort(values[keys[0]])

@@ -109,7 +109,9 @@ def numbered(folder: Path, prefixes: Iterable[str], digits: str = "+") -> dict[i
     files = listing(folder) if folder.is_dir() else []
     starts = collections.Counter(re.sub(r"(?i)[0-9]+\.tiff?$", "", file.name) for file in files)
     renamed = [start for start, count in starts.items() if count >= _SERIES]
-    for prefix in (*prefixes, *renamed * (len(renamed) == 1)):
+    if len(renamed) == 1:
+        prefixes = [*prefixes, *renamed]
+    for prefix in prefixes:
         name = re.compile(rf"{re.escape(prefix)}([0-9]{digits})\.tiff?", re.IGNORECASE)
         if found := {int(match[1]): f for f in files if (match := name.fullmatch(f.name))}:
             return dict(sorted(found.items()))

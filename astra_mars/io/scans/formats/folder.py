@@ -83,7 +83,9 @@ def read(source: ScanFile) -> Recording | None:
 
 def _walk(folder: Path, taken: set[Path], depth: int) -> list[Path]:
     files = listing(folder)
-    for child in subfolders(folder) if depth else ():
+    if not depth:
+        return files
+    for child in subfolders(folder):
         if child.resolve() not in taken and not meaning(child.name, {"results": _RESULTS}):
             try:
                 files += _walk(child, taken, depth - 1)
