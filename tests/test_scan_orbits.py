@@ -63,6 +63,14 @@ def test_a_helix_with_a_tilt_from_flags(tmp_path, beam):
 WRITERS = {
     "a.txt": lambda path, poses: np.savetxt(path, poses, header="sx sy sz and so on"),
     "a.npy": np.save,
+    "headed.csv": lambda path, poses: np.savetxt(
+        path,
+        poses[:, ::-1],
+        delimiter=",",
+        header=",".join(
+            f"{name}_{axis} (mm)" for name in ("v", "u", "det", "src") for axis in "ZYX"
+        ),
+    ),
     "transposed.csv": lambda path, poses: np.savetxt(path, poses.T, delimiter=","),
     "numbered.csv": lambda path, poses: path.write_text(
         "\r\n".join(";".join(map(str, [i, *row])).replace(".", ",") for i, row in enumerate(poses)),

@@ -59,6 +59,7 @@ def test_other_columns_do_not_matter(tmp_path, text):
         ("view,angle\n0,\n1,\n2,", "empty column"),
         ("0.5\n15,5\n31.5", "line 2"),
         ("angle\n(45)\n0\n45\n90", "line 2"),
+        ("angle,time\n0,1\n#REF!,2\n45,3\n90,5", "line 3"),
         ("0\n#DIV/0!\n45\n90", "line 2"),
     ],
 )

@@ -15,7 +15,7 @@ from .text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 # What a spreadsheet puts in place of a number. It is neither a title nor a comment.
-_SPOILT = r"(?:#[A-Z][A-Z/0]+[!?]|#?[Nn]/[Aa]|\([\d.,]+\)|[\d.,]+-)$"
+_SPOILT = r"(?:(?:#[A-Z][A-Z/0]+[!?]|#N/A)(?![^\s,;|])|(?:[Nn]/[Aa]|\([\d.,]+\)|[\d.,]+-)$)"
 _COMMENT = re.compile(rf"(?:^|\s)(?!{_SPOILT})[#%]")
 _QUOTED = re.compile(r'^[ \t]*[#%].*|(?<![^\s,;|])"((?:[^"]|"")*+)"(?![^\s,;|])', re.MULTILINE)
 _UNITS = re.compile(r"(?:\W|\[[^]]*\]|\([^)]*\)|\b[mμ]?[sm]\b)*+")  # a row that names no column

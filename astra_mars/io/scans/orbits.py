@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 
 MOVEMENTS = ("helix", "lamino_angle", "stage_offset")
 _WIDTHS = (12, 6)  # numbers for a view, in 3D and in 2D
+_HEADINGS = ("s|src|source|ray", "d|det|detector", "u", "v")  # each followed by x, y or z
 _BLUR = 0.5  # channels that ignoring the panel's slant may misplace its outer rays by
 _STEADY = 1.0  # channels that the views may jump by, for opposite rays still to match
 _UPRIGHT = math.radians(1)  # the tilt up to which they do
@@ -32,7 +34,7 @@ def read_vectors(value: Any) -> np.ndarray:
     name = str(value) if isinstance(value, Path) else "vectors"
     if isinstance(value, Path):
         text = format_of(value) == "text"
-        value = read_table(value)[0] if text else read_array(value, "vectors", "Vectors")
+        value = _from_text(value) if text else read_array(value, "vectors", "Vectors")
     table = np.atleast_2d(checks.array(name, value, np.float64, finite=False))
     if table.ndim == 2 and table.shape[1] - 1 in _WIDTHS and (np.diff(table[:, 0]) == 1).all():
         table = table[:, 1:]
@@ -44,6 +46,15 @@ def read_vectors(value: Any) -> np.ndarray:
             f"parallel3d_vec (or six in 2D), got a table of shape {table.shape}"
         )
     return table
+
+
+def _from_text(path: Path) -> np.ndarray:
+    """The columns as they stand, or in ASTRA's order if their headings name all twelve."""
+    table, headings = read_table(path)
+    plain = [re.sub(r"[(\[].*|[\W_]", "", heading.casefold()[:40]) for heading in headings]
+    wanted = (f"({vector}){axis}" for vector in _HEADINGS for axis in "xyz")
+    columns = [[i for i, name in enumerate(plain) if re.fullmatch(w, name)] for w in wanted]
+    return table[:, np.ravel(columns)] if all(len(found) == 1 for found in columns) else table
 
 
 @dataclass(frozen=True, eq=False)
