@@ -130,7 +130,8 @@ def test_a_crop_leaves_the_axis_and_the_flat_where_they_were(tmp_path):
 @pytest.mark.filterwarnings("ignore::astra_mars.MarsWarning")
 def test_a_moved_stage_slants_the_panel_and_widens_the_field(tmp_path, source):
     degrees = -10 - STEPS if source == "nikon" else STEPS
-    true = turned([[-16, -100, 0], [-16, 100, 0], [2, 0, 0], [0, 0, 2]], degrees)
+    slant = np.degrees(np.arctan(16 / 100))  # an angle is the source's, as seen from the axis
+    true = turned([[-16, -100, 0], [-16, 100, 0], [2, 0, 0], [0, 0, 2]], degrees + slant)
     write_frames(tmp_path, "part_{:04}.tif", true)
     options = {}
     if source == "phoenix":

@@ -28,6 +28,7 @@ def orbit(
         tilt: radians between the central ray and the slices, for laminography. The source of a
             positive tilt is below the object.
         stage: how far the axis has been moved from the central ray, towards rising channels.
+            The angles still give the source's direction from the axis.
     """
     rise, stage = checks.number("helix", rise), checks.number("stage_offset", stage)
     if abs(checks.number("lamino_angle", tilt)) >= math.pi / 2:
@@ -42,8 +43,9 @@ def orbit(
             "a helix, a laminography angle or a stage offset needs a flat detector on a circle; "
             "with vectors, put the movement into them"
         )
-    out, across, up = frames = poses.frames(circle.angles)
     cos, sin = math.cos(tilt), math.sin(tilt)
+    slant = math.atan2(stage, cos * circle.distances[0]) if circle.is_fan else 0.0
+    frames, (out, across, up) = poses.frames(circle.angles), poses.frames(circle.angles + slant)
     tilted = np.array([cos * out - sin * up, across, cos * up + sin * out])
     own = np.einsum("kvi,pvi->kpv", frames, poses.parts(circle.poses()))  # in each view's frame
     parts = np.einsum("kpv,kvi->vpi", own, tilted)
