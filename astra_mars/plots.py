@@ -75,7 +75,9 @@ def report(
     if hu is None:
         hu = bool(window or scan.water) or water != usual_water(geometry) or _clinical(result)
     level, width = window or auto_window(result.image, water, hu)
-    label = f"HU, with water at {water:.3g}" if hu else f"attenuation per {geometry.length_unit}"
+    # A scan in pixels often names no unit, and per pixel is true of any pixel that is 1 wide.
+    unit = "pixel" if geometry.pixel == 1 else geometry.length_unit
+    label = f"HU, with water at {water:.3g}" if hu else f"attenuation per {unit}"
     if not hu:
         level, width = water * (1 + level / 1000), water * width / 1000
 

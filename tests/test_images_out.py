@@ -56,6 +56,47 @@ def test_tiff_is_calibrated_for_imagej(tmp_path, monkeypatch, limit):
         assert file.pages[0].resolution == (1 / 4, 1 / 5)
         assert {"unit": "mm", "spacing": 2.5, "slices": 3}.items() <= file.imagej_metadata.items()
         np.testing.assert_array_equal(file.asarray(), made.image, strict=True)
+        assert file.is_bigtiff == (limit == 0)
+    with Image.open(tmp_path / "a.tif") as file:  # a reader that knows nothing of ImageJ
+        assert file.n_frames == 3
+
+
+@pytest.mark.parametrize("dtype", ["uint16", np.uint8])
+@pytest.mark.parametrize("name", ["a.tif", "slices/s_%04d.tif"])
+def test_grey_levels_span_the_volume_and_are_read_back(tmp_path, name, dtype):
+    made, top = result(40), np.iinfo(dtype).max
+    made.image[7] *= 2  # no slice may have a scale of its own
+    made.image[3, 0, 0] = 1000 * made.image.max()
+    for _ in range(2):
+        am.save_image(made, tmp_path / name, dtype=dtype)
+    files = sorted(tmp_path.rglob("*.tif"))
+    assert files[-1].name in ("a.tif", "s_0039.tif") and tifffile.imread(files[0]).dtype == dtype
+    wrong = np.abs(list(am.load_images(files)) - made.image) > made.image[7].max() / top
+    assert np.argwhere(wrong).tolist() == [[3, 0, 0]]
+    am.save_image(made, tmp_path / name, dtype=dtype, value_range=(0.01, 0.03))
+    expected = top * (made.image.clip(0.01, 0.03) - 0.01) / 0.02
+    np.testing.assert_allclose(np.squeeze([*map(tifffile.imread, files)]), expected, atol=0.51)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "cause"),
+    [
+        ("a.npy", {"dtype": "uint16"}, "a .tif output"),
+        ("a.tif", {"dtype": "int8"}, "one of"),
+        ("a.tif", {"value_range": (0, 1)}, "--dtype"),
+        ("a.tif", {"dtype": "uint8", "value_range": (1, 0)}, "low end first"),
+        ("new/%04d.png", {}, "such as"),
+        ("theirs/%d.tif", {}, "folder of its own"),
+        ("ours/b%d.tif", {}, "folder of its own"),
+    ],
+)
+def test_a_wrong_type_or_a_folder_in_use_is_refused(tmp_path, name, options, cause):
+    (tmp_path / "theirs").mkdir()
+    tifffile.imwrite(tmp_path / "theirs" / "0.tif", phantom())
+    am.save_image(result(2), tmp_path / "ours" / "a%d.tif")
+    with pytest.raises(am.InputError, match=cause):
+        am.save_image(result(2), tmp_path / name, **options)
+    assert len(list(tmp_path.rglob("*.*"))) == 3
 
 
 def test_the_first_hdf5_format_still_opens():

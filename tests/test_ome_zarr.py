@@ -142,5 +142,9 @@ def test_the_same_scan_in_centimetres_gives_the_same_dicom(tmp_path):
         lengths = ["--pitch", length, "--spacing", 2 * length, "--length-unit", unit]
         assert not main(list(map(str, [*command, *lengths, "--bin", 2, "-o", tmp_path / unit])))
     mm, cm = (pydicom.dcmread(tmp_path / unit / "slice_00001.dcm") for unit in ("mm", "cm"))
-    assert (cm.PixelSpacing, cm.SliceThickness, cm.SliceLocation) == ([4, 4], 8, 8)
+    assert (cm.PixelSpacing, cm.SliceThickness, cm.SliceLocation) == (
+        [4, 4],
+        8,
+        10,
+    )  # between rows 2 and 3
     np.testing.assert_allclose(cm.pixel_array, mm.pixel_array, atol=1)

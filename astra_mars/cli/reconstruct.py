@@ -12,8 +12,9 @@ from ..core.options import DECLARED, SET_UP, checked
 from ..core.result import with_earlier
 from ..errors import InputError
 from ..io.arrays import read_array
+from ..io.images.grey_levels import DTYPES
 from ..io.images.load import find_files, load_images
-from ..io.images.save import check_display, check_image_output, save_image
+from ..io.images.save import check_image_output, check_style, save_slices
 from ..io.images.settings import read_settings, write_settings
 from ..io.images.units import guess_unit
 from ..io.outputs import check_output
@@ -67,7 +68,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="OUT",
-        help=".npy, .tif, .h5 or .zarr (attenuation), .dcm (HU) or .png",
+        help=".npy, .tif, .h5 or .zarr (attenuation), .dcm (HU) or .png; FOLDER/%%04d.tif writes "
+        "a TIFF for each slice, and FOLDER/ a DICOM series",
+    )
+    add("--dtype", choices=DTYPES, help="of a TIFF: attenuation, or grey levels (default: float32)")
+    add(
+        "--range",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the attenuation at the lowest and the highest grey level (default: by the volume)",
     )
     add(
         "--report",
@@ -109,7 +119,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    display, options = check_display(args.window, None), _options(args)
+    style = check_style(args.output, args.window, None, args.dtype, args.range)
+    options = _options(args)
     args.skip = args.skip or options.get("skip")  # recorded settings hold for the file too
     vet = fitting_here(options, args.slices, args.scheduler)
     with open_from_args(args.scan, args, vet) as stack:
@@ -128,7 +139,7 @@ def run(args: argparse.Namespace) -> None:
                     client=args.scheduler,
                     init=init,
                     callback=show,
-                    window=args.window,
+                    style=style,
                     cuts=bool(args.report),
                     watch=Watch(progress=lambda step: show(note=f"iteration {step.iteration}")),
                 )
@@ -138,7 +149,7 @@ def run(args: argparse.Namespace) -> None:
                 watch = Watch(progress=lambda step: show(step.iteration, total))
                 tools = Resources(stack.geometry, options)
                 result, cuts = reconstruct_part(tools, options, stack, chosen, init, watch), ()
-            save_image(result, args.output, **display)
+            save_slices(result, args.output, style, stack.start + chosen.start)
         console.log.info("wrote %s", args.output)
         if args.save_settings:
             write_settings(result.settings, args.save_settings)
@@ -146,7 +157,7 @@ def run(args: argparse.Namespace) -> None:
             machine = checked(given(args, *OF_THE_MACHINE))
             scan, fbp, projection = beside(stack, chosen[len(chosen) // 2], result.image, machine)
             across: Any = {"cuts": cuts if len(chosen) > 1 else (), "step": chosen.step}
-            across |= {"window": display["window"], "hu": bool(args.water) or None}
+            across |= {"window": style["window"], "hu": bool(args.water) or None}
             result = with_earlier(result, stack.corrections())
             figure = plots.report(scan, result, fbp, projection, **across)
             console.save_figure(figure, args.report)

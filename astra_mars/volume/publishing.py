@@ -42,7 +42,8 @@ def publish(
         clear(folder)
         return
     partial = output.with_name(f"{output.stem}_incomplete{output.suffix}")
-    put_in_place(draft, check_image_output(partial, image.shape, inputs, space=False))
+    named = partial / image.names if image.names else partial
+    put_in_place(draft, check_image_output(named, image.shape, inputs, space=False))
     numbers = ", ".join(map(str, sorted(failures)[:20])) + ", ..." * (len(failures) > 20)
     error = BadSlices(
         f"slice{'s' * (len(failures) > 1)} {numbers} failed; the other {len(store.done)} are in "

@@ -14,7 +14,7 @@ from ..core.options import Given, checked, spelled_out
 from ..core.result import Reconstruction, Validation
 from ..core.scan import Scan
 from ..io.images.labelled import Labelled, Window
-from ..io.images.save import check_display, check_image_output
+from ..io.images.save import check_image_output, check_style
 from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import own_files
@@ -53,13 +53,16 @@ def reconstruct_volume(
     callback: Callable[[int, int], Any] | None = None,
     spacing: float | None = None,
     window: Window | None = None,
+    dtype: str | None = None,
+    value_range: tuple[float, float] | None = None,
     **options: Any,
 ) -> dict[str, Any]:
     """Reconstruct a stack into a file, block by block. The same call resumes an interrupted one.
 
     Args:
         scan: a file, a `Scan`, or ASTRA's `(proj_geom, vol_geom, sinogram)` in 3D.
-        output: as for `save_image`, like `spacing` and `window`. It appears only when whole.
+        output: as for `save_image`, like `spacing`, `window`, `dtype` and `value_range`. It
+            appears only when whole.
         slices: which to take; all by default. One number gives a 2D image.
         client: a `dask.distributed.Client`, or a scheduler's address.
         init: a starting image for each slice taken.
@@ -80,8 +83,7 @@ def reconstruct_volume(
         client=client,
         init=init,
         callback=callback,
-        spacing=spacing,
-        window=window,
+        style=check_style(output, window, spacing, dtype, value_range),
     )
     return written.middle.settings
 
@@ -95,17 +97,15 @@ def write_volume(
     client: Any,
     init: Sequence[Any] | None,
     callback: Callable[[int, int], Any] | None,
-    window: Window | None,
-    spacing: float | None = None,
+    style: dict[str, Any],
     cuts: bool = False,
     watch: Watch | None = None,
 ) -> Written:
     """As `reconstruct_volume`, for the command: it can watch the iterations, and draw a report."""
-    display = check_display(window, spacing)
     options, reading = split_options(options)
     with contextlib.ExitStack() as held:
         vet = fitting_here(options, slices, client)
-        stack = open_stack(scan, reading, options, display["spacing"], vet, held)
+        stack = open_stack(scan, reading, options, style["spacing"], vet, held)
         options = also_skipping(options, stack.skip)
         geometry, inputs = stack.geometry, [*stack.files, *own_files(options)]
         source = Inputs(stack, chosen := choose(slices, height(stack)), init)
@@ -131,15 +131,9 @@ def write_volume(
             found: Any = {"corrections": dict(job.summary), "validation": validation}
             middle = dataclasses.replace(middle, **found)
             written = Written(middle, store.cuts() if cuts else ())
-            image = Labelled(
-                store,
-                geometry,
-                settings,
-                stacked,
-                spacing=(geometry.spacing or geometry.pixel) * chosen.step,
-                start=chosen.start / chosen.step,
-                window=display["window"],
-            )
+            style = style | {"spacing": (geometry.spacing or geometry.pixel) * chosen.step}
+            start = (chosen.start + (stack.start if isinstance(stack, Stack) else 0)) / chosen.step
+            image = Labelled(store, geometry, settings, stacked, start=start, **style)
             publish(store, image, folder, output, job.failures, inputs)
         job.summary.say(geometry)
     return written

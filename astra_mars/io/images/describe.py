@@ -17,7 +17,10 @@ def holds_images(path: Path) -> bool:
     """Whether a file or folder is plainly no scan: DICOM, PNG, or an output of ours."""
     if path.suffix.lower() == ".png" or _recorded(path):
         return True
-    return any(map(_is_dicom, find_files([path])[:20]))
+    files = find_files([path])[:20]
+    return any(map(_is_dicom, files)) or (
+        path.is_dir() and bool(files) and all(map(_recorded, files))
+    )
 
 
 def describe_images(path: Path) -> dict[str, Any]:

@@ -24,7 +24,9 @@ class Labelled:
         slices: anything with a length whose items are 2D arrays. A writer holds one at a time.
         stacked: whether the file has a slice axis, even for one slice.
         spacing: from one slice to the next; if it is not given, the geometry's, or else a pixel.
-        start: the first slice's position, in slices.
+        start: how many of those steps the first slice lies above slice 0 of the geometry.
+        dtype, value_range: how a TIFF stores the values, and what its grey levels span.
+        names: a pattern such as `%04d.tif`, if each slice gets a TIFF of its own.
     """
 
     slices: Any
@@ -35,6 +37,9 @@ class Labelled:
     spacing: float | None = None
     start: float = 0
     window: Window | None = None
+    dtype: str = "float32"
+    value_range: tuple[float, float] | None = None
+    names: str | None = None
 
     def __len__(self) -> int:
         return len(self.slices)
@@ -53,10 +58,26 @@ class Labelled:
         return self.spacing or self.geometry.spacing or pixel, pixel * self.geometry.aspect, pixel
 
     @property
+    def reverses_rows(self) -> bool:
+        """Whether a viewer needs each slice upside down.
+
+        Viewers take (column, row, slice) as right-handed. In our arrays y falls with the row, so
+        they would show a mirror image of a scan whose handedness is known.
+        """
+        g = self.geometry
+        return bool(g.slices and g.right_handed and not g.flipped)
+
+    def unmirrored(self) -> Iterator[np.ndarray]:
+        """The slices as a viewer needs them."""
+        return (values[::-1].copy() if self.reverses_rows else values for values in self)
+
+    @property
     def corner(self) -> tuple[float, float, float]:
-        """The first voxel's centre along the slices, down the rows and along the columns."""
-        x, y = self.geometry.pixel_centres()
-        return self.start * self.voxel[0], y[0] if self.geometry.flipped else -y[0], x[0]
+        """The centre of the first of the `unmirrored` voxels, along its three axes."""
+        g = self.geometry
+        x, y = g.pixel_centres()
+        z = (g.heights()[0] if g.slices else 0) + self.start * self.voxel[0]
+        return z, y.min() if g.flipped or self.reverses_rows else -y[0], x[0]
 
     @property
     def millimetres(self) -> float | None:

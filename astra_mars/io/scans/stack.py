@@ -15,6 +15,7 @@ from ...corrections.raw import Correction
 from ...corrections.screening import screen
 from ...errors import InputError, MarsWarning
 from ...readings.air import median
+from ...readings.binning import unbinned
 from . import scanner
 from .binning import Binned
 from .slices import Slices
@@ -61,6 +62,13 @@ class Stack:
         self._faults: dict[int, dict[str, int]] = {}
         self._odd_frames, self.skip, self.corrected = 0, correction.skip, correction.finds
         self.stated, self._recorded, self._reopen = stated, recorded, reopen
+
+    @property
+    def start(self) -> float:
+        """The height of slice 0 after cropping and binning, in slices. A 3D grid does not move."""
+        if self.geometry.slices or self._recorded.detector[0] == 1:
+            return 0.0
+        return (self._recorded.crop[0].start + unbinned(0, self.binning)) / self.binning
 
     def __len__(self) -> int:
         return self._slices.shape[0]

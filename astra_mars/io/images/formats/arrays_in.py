@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...arrays import Lazy, format_of, main_array, open_arrays
 from ...arrays.mrc import pixel_size
 from ...lengths import in_millimetres
@@ -28,7 +30,13 @@ def open_array(path: Path) -> Iterator[ImageFile]:
             log.info("%s: the last of its axes %s is taken to count slices", path, values.shape)
             values = values.transpose(2, 0, 1)
         check_shape(values.shape)
-        yield ImageFile(values.shape[0], lambda index: values.part(index, index + 1)[0], **stated)
+        values = values.flip(1) if stated.pop("rows_reversed", False) else values
+        low, step = stated.pop("scale", (0, 1))
+
+        def read(index: int) -> np.ndarray:
+            return low + step * values.part(index, index + 1)[0]
+
+        yield ImageFile(values.shape[0], read, **stated)
 
 
 def _slices_last(values: Lazy, kind: str) -> bool:
@@ -41,14 +49,18 @@ def _tiff_header(path: Path) -> dict[str, Any]:
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
-        page = tiff.pages.first
-        # A resolution in inches is for printing, and says nothing of the object.
-        unit = (tiff.imagej_metadata or {}).get("unit", "cm" if page.resolutionunit == 3 else None)
-        ours = page.software.startswith("astra-mars")
+        page, notes = tiff.pages.first, tiff.imagej_metadata or {}
         across = page.resolution[0]
-        scale = 1.0 if ours else in_millimetres(unit)  # ours is in the unit of its attenuation
-        pixel = scale / across if scale and across else None
-    return {"pixel": pixel, "unit": "attenuation" if ours else None}
+        if page.software.startswith("astra-mars"):
+            return {
+                "unit": "attenuation",
+                "pixel": 1 / across,
+                "scale": (float(notes.get("c0", 0)), float(notes.get("c1", 1))),
+                "rows_reversed": notes.get("rows_reversed", False),
+            }
+        # A resolution in inches is for printing, and says nothing of the object.
+        scale = in_millimetres(notes.get("unit", "cm" if page.resolutionunit == 3 else None))
+    return {"pixel": scale / across if scale and across else None}
 
 
 def _hdf5_header(path: Path) -> dict[str, Any]:

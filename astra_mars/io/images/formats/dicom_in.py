@@ -14,6 +14,8 @@ from ..source import ImageFile, NotAnImage, check_shape
 if TYPE_CHECKING:
     from pydicom import Dataset
 
+ROWS_REVERSED = "ROWS_REVERSED"  # in the ImageType of an output of ours; see `Labelled`
+
 
 def is_dicom(head: bytes) -> bool:
     """By a file's first 132 bytes. Old files have no preamble, and start in group 2 or 8."""
@@ -128,7 +130,7 @@ def _frame(dataset: "Dataset", index: int, unit: str | None) -> np.ndarray:
         low, high = sorted((first, first if last is None else last))
         padding = (low <= stored) & (stored <= high)
         values[padding] = -1000 if unit == "hu" else values[~padding].min(initial=0)
-    return values
+    return values[::-1] if ROWS_REVERSED in (dataset.get("ImageType") or ()) else values
 
 
 def _stored_value(dataset: "Dataset", keyword: str) -> int | None:

@@ -10,11 +10,13 @@ import numpy as np
 from ....core.result import to_hu
 from ....errors import MarsWarning
 from ..labelled import SOFTWARE, Labelled, to_json
+from .dicom_in import ROWS_REVERSED
 from .png import auto_window
 
 if TYPE_CHECKING:
     from pydicom import Dataset
 
+NAMES = "slice_%05d.dcm"
 _PADDING = -32768  # stands for NaN
 # The standard wants these present, and allows them to be empty.
 _UNKNOWN = (
@@ -25,14 +27,14 @@ _UNKNOWN = (
 
 
 def write(image: Labelled, path: Path) -> None:
-    _write_slice(_series(image), image, 0, next(iter(image)), path)
+    _write_slice(_series(image), image, 0, next(image.unmirrored()), path)
 
 
 def write_series(image: Labelled, folder: Path) -> None:
     """One file a slice."""
     dataset = _series(image)
-    for index, values in enumerate(image):
-        _write_slice(dataset, image, index, values, folder / f"slice_{index:05d}.dcm")
+    for index, values in enumerate(image.unmirrored()):
+        _write_slice(dataset, image, index, values, folder / (NAMES % index))
 
 
 def _decimals(*values: float) -> list[str]:
@@ -58,7 +60,7 @@ def _series(image: Labelled) -> "Dataset":
     level, width = image.window or auto_window(image.slices[len(image) // 2], image.water)
     tags: Any = dict.fromkeys(_UNKNOWN) | {
         "Modality": "CT",
-        "ImageType": ["DERIVED", "SECONDARY", "AXIAL"],
+        "ImageType": ["DERIVED", "SECONDARY", "AXIAL"] + [ROWS_REVERSED] * image.reverses_rows,
         "PatientID": "astra-mars",
         "StudyID": "1",
         "SeriesNumber": 1,

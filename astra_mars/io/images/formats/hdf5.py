@@ -39,6 +39,8 @@ def write(image: Labelled, path: Path) -> None:
         pixels = file.create_dataset("image", image.shape, "<f4")
         pixels.attrs.update(unit="attenuation", water=image.water, voxel=image.voxel)
         pixels.attrs["length_unit"] = image.geometry.length_unit
+        x, y = image.geometry.pixel_centres()
+        pixels.attrs.update(origin=(image.corner[0], y[0], x[0]), flipped=image.geometry.flipped)
         if image.history:
             file["history"] = np.array([tuple(step) for step in image.history], _STEP)
         for index, values in enumerate(image):

@@ -31,7 +31,7 @@ def write(image: Labelled, folder: Path) -> None:
     while max(shapes[-1]) > _SMALLEST or len(shapes) < 2:
         shapes.append(tuple(-(-n // 2) for n in shapes[-1]))
     group = zarr.open_group(folder, mode="w", zarr_format=2, attributes=_attributes(image, shapes))
-    slices = iter(image)
+    slices = image.unmirrored()
     for level, shape in enumerate(shapes):
         depth = max(1, min(_DEPTH, _HELD // (4 * math.prod(shape[-2:]))))
         array = group.create_array(
