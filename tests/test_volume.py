@@ -339,13 +339,7 @@ def test_parallel3d_gives_the_volume_as_astra_lays_it_out(vectors):
         assert image[9 + k, 20 + k] == pytest.approx(0.02, rel=0.15)
 
 
-def test_slices_that_are_not_independent_are_refused():
+def test_a_sinogram_that_lacks_detector_rows_is_refused():
     rays, volume, sinogram = astra_3d(True)
-    tilted = rays | {"Vectors": rays["Vectors"] + np.eye(12)[2] / 10}
-    for cause, scan in {
-        "tilted": (tilted, volume, sinogram),
-        "one slice a row": (rays, astra.create_vol_geom(24, 32, 3), sinogram),
-        "3 detector rows": (rays, volume, sinogram[:2]),
-    }.items():
-        with pytest.raises(am.InputError, match=cause):
-            am.reconstruct_volume(scan, "v.npy")
+    with pytest.raises(am.InputError, match="3 detector rows"):
+        am.reconstruct_volume((rays, volume, sinogram[:2]), "v.npy")

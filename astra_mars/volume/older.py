@@ -8,7 +8,7 @@ that one comes out the same, down to the pattern of its noise.
 
 import logging
 from collections.abc import Callable, Collection, Container
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import ndimage
@@ -17,6 +17,7 @@ from ..core.corrections import CORRECTIONS
 from ..core.options import DEFAULTS, Given, checked
 from ..core.result import Reconstruction
 from ..errors import InputError
+from ..io.scans import Stack
 from ..pipeline.blocks import Block
 from ..pipeline.inputs import Inputs
 from ..pipeline.sink import Sink
@@ -25,7 +26,8 @@ from .job import Job, choices
 
 log = logging.getLogger(__name__)
 
-Solve = Callable[[Sink, Collection[int], Given], object]  # fills a sink with some slices
+T = TypeVar("T")
+Solve = Callable[[Sink, Collection[int], Given], T]  # fills a sink with some slices
 
 # How each format's release worked, where it had no option to say so.
 _IMPLIED: dict[int, Given] = {
@@ -36,6 +38,7 @@ _IMPLIED: dict[int, Given] = {
     },
     2: {"refine": False},
 }
+_FEWEST = 15  # iterations that their stopping rule allowed
 # What they could record for an option that was not given. Any other value was asked for.
 _UNASKED: dict[str, Container[object]] = {
     "method": ["mars"],
@@ -45,7 +48,7 @@ _UNASKED: dict[str, Container[object]] = {
     "code_start": [False],
     "kernel": ["line"],
     "cutoff": [0.8],
-    "iterations": range(15, 1501),
+    "iterations": range(_FEWEST, 1501),
     "model": ["st", "mars5", "mars3-tuned", "mars-2d", "mars-3d"],
     "beta": [3e5, 2**15.5, 19e3, 25e3, 16e3, 7224.4634375, 12279.710253503894, 12464.053954240862],
     **{name: [] for name in ("lower", "upper", "skip", "prior")},
@@ -54,11 +57,11 @@ _ALL_SKIPPED = 13  # names that they recorded for skip="all"
 _FREE = ("threads", "cache", "validate", "memory", "device", "solver_device")  # these may change
 
 _MOST_APART = 0.03  # the RMS difference that newer corrections may make, over the slice's RMS
-_MOST_OPPOSED = 0.15  # the share of pixels whose detail has the other sign; other noise gives 0.5
+_MOST_OPPOSED = 0.2  # the same readings, corrected anew, gave up to 0.1; other noise 0.24 to 0.5
 _SMOOTHING = 2  # pixels; it takes the noise out of a difference
 
 
-def take_up(job: Job, options: Given, solve: Solve) -> None:
+def take_up(job: Job, options: Given, solve: Solve[object]) -> None:
     """Move into the job the slices of an older checkpoint that has its input and options."""
     for journal in sorted(job.folder.glob("*.jsonl")):
         older = Checkpoint(job.folder, journal.stem, job.store.shape)
@@ -74,6 +77,21 @@ def take_up(job: Job, options: Given, solve: Solve) -> None:
                 job.store.add(moved, older.pixels_of(entry.position))
             older.remove()
             return
+
+
+def with_recorded_skips(solve: Solve[T]) -> Solve[T]:
+    """`solve`, on the file opened anew if its finished slices went without some corrections."""
+
+    def solving(sink: Sink, numbers: Collection[int], options: Given) -> T:
+        source, skip = sink.source, options.get("skip", ())
+        if not isinstance(source.stack, Stack) or set(skip) <= set(source.stack.skip):
+            return solve(sink, numbers, options)
+        log.info("to match the finished slices, the file is corrected only as it was for them")
+        with source.stack.skipping(skip) as as_then:
+            sink.source = Inputs(as_then, source.chosen, source.init)
+            return solve(sink, numbers, options)
+
+    return solving
 
 
 def _settings(entry: Entry) -> Given:
@@ -110,7 +128,7 @@ class _Compared(Sink):
         super().__init__(source)
         self._older, self._numbers = older, numbers
         self.distances = dict.fromkeys(numbers, np.inf)
-        self.same = False
+        self.made = np.empty(0)  # the last slice
 
     def wanted(self, block: Block) -> list[int]:
         return [number for number in block.kept if number in self._numbers]
@@ -118,11 +136,15 @@ class _Compared(Sink):
     def put(self, number: int, image: np.ndarray, block: Block, result: Reconstruction) -> None:
         finished = self._older.pixels_of(self.chosen.index(number))
         self.distances[number] = _rms(ndimage.gaussian_filter(image - finished, _SMOOTHING))
-        self.same = _same(finished, image)
+        self.made = image
 
 
 def _reproduced(
-    source: Inputs, older: Checkpoint, entries: dict[int, Entry], options: Given, solve: Solve
+    source: Inputs,
+    older: Checkpoint,
+    entries: dict[int, Entry],
+    options: Given,
+    solve: Solve[object],
 ) -> bool:
     try:
         fbp = {name: options[name] for name in (*_FREE, "lower", "upper") if name in options}
@@ -134,15 +156,25 @@ def _reproduced(
         solve(remade := _Compared(source, older, [worst]), [worst], checked(again))
     except InputError:  # they were not made from this input; the run itself reports any fault
         return False
-    return remade.same
+    if not np.isfinite(distance := remade.distances[worst]):
+        return False
+    finished = older.pixels_of(entries[worst].position)
+    # A run that was cut short still shows its starting image, and format 1's was another.
+    cut_short = entries[worst].version == 1 and (settings.get("iterations") or np.inf) < _FEWEST
+    close = cut_short or distance <= _MOST_APART * _rms(finished)
+    return close and _opposed(finished, remade.made) <= _MOST_OPPOSED
 
 
-def _same(one: np.ndarray, other: np.ndarray) -> bool:
-    """Whether two images agree in their levels, and in the finest detail, which is mostly noise."""
+def _opposed(one: np.ndarray, other: np.ndarray) -> float:
+    """The share of pixels whose finest detail has opposite signs in two images.
+
+    Only the flatter half counts, as the detail there is noise and not structure.
+    """
     details = ndimage.laplace(one) * ndimage.laplace(other)
-    opposed, alike = np.count_nonzero(details < 0), np.count_nonzero(details > 0)
-    close = _rms(ndimage.gaussian_filter(one - other, _SMOOTHING)) <= _MOST_APART * _rms(one)
-    return close and opposed <= _MOST_OPPOSED * (opposed + alike)
+    if not (detailed := details != 0).any():
+        return 0.0
+    slopes = ndimage.maximum_filter(ndimage.gaussian_gradient_magnitude(one, 1), 3)[detailed]
+    return float(np.mean(details[detailed][slopes <= np.median(slopes)] < 0))
 
 
 def _rms(image: np.ndarray) -> float:
