@@ -115,7 +115,8 @@ def write_volume(
         folder = held.enter_context(claim(output))
         client = None if client is None else held.enter_context(connect(client))
 
-        solve = functools.partial(_solve, client=client, watch=watch or Watch())
+        plainly = functools.partial(_solve, client=client, watch=watch or Watch())
+        solve = older.with_recorded_skips(plainly)
         store = (job := Job(source, options, folder, shape, callback)).store
         if not store.done:
             older.take_up(job, options, solve)
