@@ -88,14 +88,19 @@ class FBP:
         return takes and clear_of_source(g) is None
 
     def __call__(
-        self, sinogram: np.ndarray, cutoff: float, device: Device | None = None, every: int = 1
+        self,
+        sinogram: np.ndarray,
+        cutoff: float,
+        device: Device | None = None,
+        every: int = 1,
+        window: str = "hann",
     ) -> np.ndarray:
-        """The image, with a Hann window that reaches zero at `cutoff` times Nyquist.
+        """The image, with a window that ends at `cutoff` times Nyquist.
 
         Only each `every`-th row and column is given, which is quicker.
         """
         geometry = self._geometry
-        virtual = self._weights * _resample(smooth(sinogram, cutoff), self._channel)
+        virtual = self._weights * _resample(smooth(sinogram, cutoff, window), self._channel)
         if device is not None and self.runs_on(device):
             with device.use():
                 image = self._by_astra(virtual * np.float32(geometry.views / np.pi), device.gpu)

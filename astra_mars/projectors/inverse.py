@@ -29,10 +29,15 @@ class RoughInverse(FBP):
         self._matches = dot(back - blob, back - blob) < 0.05 * dot(blob, blob)
 
     def __call__(
-        self, sinogram: np.ndarray, cutoff: float, device: Device | None = None, every: int = 1
+        self,
+        sinogram: np.ndarray,
+        cutoff: float,
+        device: Device | None = None,
+        every: int = 1,
+        window: str = "hann",
     ) -> np.ndarray:
         if self._matches:
-            return super().__call__(sinogram, cutoff, device, every)
+            return super().__call__(sinogram, cutoff, device, every, window)
         from scipy.sparse.linalg import lsqr
 
         found = lsqr(as_linear_operator(self._operator), sinogram.ravel(), iter_lim=_STEPS)[0]

@@ -25,25 +25,18 @@ _UP = np.array([0.0, 0.0, 1.0])
 Readings = Callable[[np.ndarray], np.ndarray]  # from some views' indices to their readings
 
 
-class ConeOperator:
-    """From (slices, rows, columns) to (rows, views, channels), in the geometry's unit of length.
-
-    `poses` stand in for the geometry's own.
-    """
+class Pair:
+    """From (slices, rows, columns) to (rows, views, channels), in the poses' unit of length."""
 
     name = "footprint"
 
     def __init__(
-        self,
-        geometry: Geometry,
-        workers: Workers,
-        width: int | None = None,
-        poses: Poses | None = None,
+        self, poses: Poses, grid: Grid, workers: Workers, width: int | None = None
     ) -> None:
-        self._grid, self._workers = Grid.of(geometry), workers
+        self._grid, self._workers = grid, workers
         self._lanes = simd.token(width or simd.native_width())
-        self.size = geometry.grid
-        self._take((poses or Poses.of(geometry)).on(self._grid))
+        self.size = tuple(grid.counts[::-1].tolist())
+        self._take(poses.on(grid))
 
     def _take(self, poses: Poses) -> None:
         self._poses, self.shape, axes = poses, poses.shape, _column_axes(poses)
@@ -70,14 +63,21 @@ class ConeOperator:
         for group in self._groups:
             group.smear(image, readings)
 
-    def part(self, views: slice | np.ndarray) -> "ConeOperator":
+    def part(self, views: slice | np.ndarray) -> "Pair":
         """The operator of some views."""
         part = copy.copy(self)
         part._take(self._poses.part(views))
         return part
 
-    def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "ConeOperator"]]:
+    def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "Pair"]]:
         return [(views, self.part(views)) for views in interleaved(self.shape[1], count)]
+
+
+class ConeOperator(Pair):
+    """The pair of a geometry."""
+
+    def __init__(self, geometry: Geometry, workers: Workers, width: int | None = None) -> None:
+        super().__init__(Poses.of(geometry), Grid.of(geometry), workers, width)
 
 
 def _column_axes(poses: Poses) -> np.ndarray:

@@ -109,6 +109,6 @@ def _clear_of_source(poses: Poses, grid: Grid) -> np.ndarray | None:
     planes = np.column_stack([normals, -np.sum(normals * sources, axis=1) - NEAREST * away])
     if (planes @ grid.corners()).min() > 0:
         return None
-    x, y, z = (first + step * np.arange(count) for count, first, step in zip(*grid, strict=True))
+    x, y, z = grid.middles()
     a, b, c, d = planes.T
     return np.stack([in_front(a, b, c * height + d, x, y) for height in z])

@@ -43,10 +43,14 @@ class Poses(NamedTuple):
     def _cell(self, share: float) -> np.ndarray:
         return np.array([[share * self.channels], [share * self.rows], [1]])
 
+    def central_rays(self) -> np.ndarray:
+        """(views, 3): the rays to the panel's middle."""
+        return (self.rays() @ self.middle())[..., 0]
+
     def normals(self) -> np.ndarray:
         """(views, 3): unit vectors square to the panel, which point the way of the rays."""
         normals = unit(np.cross(self.vectors[:, 2], self.vectors[:, 3]))
-        return normals * np.sign(normals[:, None] @ self.rays() @ self.middle())[:, 0]
+        return normals * np.sign(np.sum(normals * self.central_rays(), axis=1, keepdims=True))
 
     def places(self) -> np.ndarray:
         """(views, 3, 3): matrices from a cell to its place."""
@@ -99,6 +103,17 @@ class Grid(NamedTuple):
         g, counts = geometry, np.array([*geometry.size[::-1], geometry.slices])
         steps = np.array([g.pixel, g.pixel * g.aspect * (1 if g.flipped else -1), g.spacing])
         return cls(counts, [*g.centre, g.elevation] - steps * (counts - 1) / 2, steps)
+
+    def middles(self) -> list[np.ndarray]:
+        """The voxels' x, y and z."""
+        return [first + step * np.arange(count) for count, first, step in zip(*self, strict=True)]
+
+    def spanning(self, other: "Grid") -> "Grid":
+        """With the slices of another part of the same volume, and those in between."""
+        first = round((other.first[2] - self.first[2]) / self.steps[2])
+        low, high = min(first, 0), max(first + other.counts[2], self.counts[2])
+        counts = np.array([*self.counts[:2], high - low])
+        return Grid(counts, self.first + self.steps * [0, 0, low], self.steps)
 
     def corners(self) -> np.ndarray:
         """(4, 8): the outer corners, as (x, y, z, 1)."""

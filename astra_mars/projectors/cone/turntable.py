@@ -36,7 +36,7 @@ class Turntable(NamedTuple):
     @classmethod
     def fit(cls, poses: Poses) -> "Turntable | None":
         """None unless the views turn about one axis. They may also move along it, and jitter."""
-        rays = unit((poses.rays() @ poses.middle())[..., 0])
+        rays = unit(poses.central_rays())
         # A rotation leaves the part of any direction along its axis as it is.
         turning = np.stack([rays, unit(poses.vectors[:, 2]), unit(poses.vectors[:, 3])])
         moves = (turning - turning.mean(axis=1, keepdims=True)).reshape(-1, 3)

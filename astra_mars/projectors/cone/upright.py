@@ -31,7 +31,7 @@ def upright(poses: Poses, axis: np.ndarray) -> Poses:
     """Upright panels that cover the real ones, and have cells as large in the middle."""
     if is_upright(poses, axis):
         return poses
-    ray = (poses.rays() @ poses.middle())[..., 0]
+    ray = poses.central_rays()
     normal, ahead = (unit(flattened(v, axis)) for v in (poses.normals(), ray))
     normal = np.where(np.sum(normal * ahead, axis=1, keepdims=True) > _FACING, normal, ahead)
     vectors = poses.vectors.copy()
