@@ -59,7 +59,10 @@ def _chords(views, rows, channels, balls, up, across):
 
 
 def ball_readings(g, balls=BALLS):
-    return chords(vectors(g), g.rows, g.channels, balls)
+    views = vectors(g) if g.vectors is None else g.vectors.copy()
+    if not g.is_fan:  # a parallel beam is a cone whose source is very far away
+        views[:, :3] = views[:, 3:6] - 1e5 * views[:, :3]
+    return chords(views, g.rows, g.channels, balls)
 
 
 def fill(x, y, z, balls=BALLS):

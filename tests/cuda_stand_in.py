@@ -1,8 +1,9 @@
 """A CUDA card made of CPU parts, with the traits of ASTRA's that matter.
 
 Projectors of type `cuda` and `cuda3d` are ASTRA's own; only their runs are replaced, by
-`cuda/projectors.cpp`. As in ASTRA, a projection that fails only logs its cause, and FBP_CUDA and
-FDK_CUDA weight the readings themselves.
+`cuda/projectors.cpp`. As in ASTRA, a 2D projection that fails only logs its cause, and a 3D one not
+even that. Only 2D projectors heed their `GPUindex`: FBP_CUDA runs on the thread's current GPU, and
+3D calls on the list of `set_gpu_index`.
 """
 
 import contextlib
@@ -31,12 +32,12 @@ def in_voxels(rays, grid):
         grid.get("GridSliceCount", 1),
     ]
     views = np.zeros((len(vectors), 4, 3))
-    if "cone" in rays["type"]:
+    if solid := "GridSliceCount" in grid:
         views[:] = vectors.reshape(-1, 4, 3)
     else:
         views[:, :3, :2], views[:, 3, 2] = vectors.reshape(-1, 3, 2), 1
     views[:, "parallel" in rays["type"] : 2] -= (low + high) / 2
-    views[..., 1] *= 1 if "cone" in rays["type"] else -1  # in 2D, y falls with the row
+    views[..., 1] *= 1 if solid else -1  # in 2D, y falls with the row
     return views / voxel, voxel
 
 
@@ -70,7 +71,7 @@ def fbp_cuda(sinogram, rays, grid):
 
 
 def fdk_cuda(readings, rays, grid):
-    """It takes the volume's middle for the axis, and the panel for centred on it."""
+    """What FBP_CUDA runs for a fan. It takes the volume and the panel for centred on the axis."""
     (rows, count, channels), ((source, middle, u, v), *_) = readings.shape, in_voxels(rays, grid)[0]
     near, pitch = np.hypot(*source[:2]), np.hypot(*u[:2])
     far = near + np.hypot(*middle[:2])
@@ -85,15 +86,17 @@ def fdk_cuda(readings, rays, grid):
 class Card:
     """Attributes:
     calls: (what, type of array) for each of ASTRA's.
-    chosen: the cards that projectors were made for.
+    chosen: the GPUs that ran them.
     crowded: whether two overlapped.
     capacity: bytes, which ASTRA shares with CuPy.
+    capacity_3d: bytes, for 3D calls alone.
     broken: makes projections do nothing, without a word.
     """
 
     def __init__(self, monkeypatch, cupy):
         self.calls, self.crowded, self.broken, self.current = [], False, False, 0
         self.cupy, self.capacity = CuPy(monkeypatch) if cupy else None, np.inf
+        self.capacity_3d, self.chosen, self.listed, self._gpus = np.inf, set(), [], {}
         self._busy, self._samples, self._algorithms = threading.Lock(), {}, {}
         self._create, self._run = astra.algorithm.create, astra.algorithm.run
         self._create3d, patch = astra.projector3d.create, monkeypatch.setattr
@@ -102,8 +105,9 @@ class Card:
         for module in (astra.projector, astra.projector3d):
             for name, way in (("direct_FP", "forward"), ("direct_BP", "back")):
                 patch(module, name, self._direct(module, way, getattr(module, name)))
-        self.chosen, create = set(), astra.projector.create
-        patch(astra.projector, "create", lambda config: create(self._noted(config)))
+        self._create2d = astra.projector.create
+        patch(astra, "set_gpu_index", self._set_gpu_index)
+        patch(astra.projector, "create", self._create_projector_2d)
         patch(astra.projector3d, "create", self._create_projector)
         patch(astra.algorithm, "create", self._create_algorithm)
         patch(astra.algorithm, "run", self._run_algorithm)
@@ -113,6 +117,10 @@ class Card:
         self.capacity = capacity
         if self.cupy:
             self.cupy.capacity = capacity
+
+    def _set_gpu_index(self, index, memory=0):
+        self.listed = np.ravel(index).tolist()
+        self.current = self.listed[0]
 
     def _info(self, index=-1):
         index = self.current if index < 0 else index
@@ -146,28 +154,38 @@ class Card:
             shapes = [astra.geom_size(grid), astra.geom_size(rays)]
             assert [given.shape, target.shape] == shapes[:: 1 if way == "forward" else -1]
             with self._in_use(way, type(source)):
-                if not self._fits(given, target):
+                if solid := module is astra.projector3d:
+                    self.chosen.update(self.listed or [self.current])
+                else:
+                    self.current = self._gpus.get(projector, self.current)
+                    self.chosen.add(self.current)
+                too_large = solid and given.nbytes + target.nbytes > self.capacity_3d
+                if too_large or not self._fits(given, target):
                     astra.log.error(FULL)
                 elif not self.broken:
-                    samples = self._samples[projector] if module is astra.projector3d else 1
-                    project(way, rays, grid, given, target, samples)
+                    project(
+                        way, rays, grid, given, target, self._samples[projector] if solid else 1
+                    )
+                if solid:
+                    AstraError(append_log=True)  # made, which takes the message, and never raised
             return out
 
         return direct
 
-    def _noted(self, config):
+    def _create_projector_2d(self, config):
+        made = self._create2d(config)
         if "GPUindex" in (options := config.get("options", {})):
-            self.chosen.add(options["GPUindex"])
-        return config
+            self._gpus[made] = options["GPUindex"]
+        return made
 
     def _create_projector(self, config):
         assert config["options"].keys() <= {"GPUindex", "DetectorSuperSampling"}
-        made = self._create3d(self._noted(config))
+        made = self._create3d(config)
         self._samples[made] = config["options"]["DetectorSuperSampling"]
         return made
 
     def _create_algorithm(self, config):
-        if config["type"] not in ("FBP_CUDA", "FDK_CUDA"):
+        if config["type"] != "FBP_CUDA":
             return self._create(config)
         assert config.get("options", {}).keys() <= {"GPUindex"}
         self._algorithms[token := -1 - len(self._algorithms)] = config
@@ -176,10 +194,9 @@ class Card:
     def _run_algorithm(self, algorithm, iterations=1):
         if not (config := self._algorithms.get(algorithm)):
             return self._run(algorithm, iterations)
-        flat = config["type"] == "FBP_CUDA"
-        data, invert = (astra.data2d, fbp_cuda) if flat else (astra.data3d, fdk_cuda)
-        ids = config["ProjectionDataId"], config["ReconstructionDataId"]
+        data, ids = astra.data2d, (config["ProjectionDataId"], config["ReconstructionDataId"])
+        self.chosen.add(self.current)
         with self._in_use(config["type"], np.ndarray):
             if not self._fits(*map(data.get, ids)):
                 raise AstraError(f"Algorithm failed: {FULL}")
-            return data.store(ids[1], invert(data.get(ids[0]), *map(data.get_geometry, ids)))
+            return data.store(ids[1], fbp_cuda(data.get(ids[0]), *map(data.get_geometry, ids)))

@@ -7,12 +7,14 @@ from cone_scans import astra_cone, ball_readings, ball_volume, chords, cone, err
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 import astra_mars as am
 from astra_mars.cli import main
-from astra_mars.core import orbit
+from astra_mars.core import orbit, orbits, regions
 from astra_mars.core.cone import cropped
-from astra_mars.projectors.cone.cpu import ConeOperator
+from astra_mars.projectors.cone import kernel
+from astra_mars.projectors.cone.cpu import ConeOperator, Pair
 from astra_mars.projectors.cone.fdk import FDK
 from astra_mars.projectors.cone.footprints import plain_forward
 from astra_mars.projectors.cone.scene import Grid, Poses
@@ -52,22 +54,67 @@ def cones(draw, rolls=(0,)):
     )
 
 
+def posed(views, rows=36, channels=48, parallel=False, **changes):
+    beam, grid = "parallel3d_vec" if parallel else "cone_vec", {"size": (32, 40, 40), "pixel": 1.0}
+    return am.Geometry(beam=beam, vectors=views, rows=rows, channels=channels, **grid | changes)
+
+
+def turned(views, rotation):
+    return rotation.apply(views.reshape(-1, 3)).reshape(-1, 12)
+
+
+@st.composite
+def any_poses(draw):
+    """Views from anywhere on a sphere, each with a panel that is shifted, turned and sheared."""
+    random, parallel = np.random.default_rng(draw(st.integers(0, 999))), draw(st.booleans())
+    views, cell = [], random.uniform(0.8, 1.3) * (1 if parallel else 2)
+    for _ in range(4):
+        first = [0, random.uniform(0.5, 2), 0] if parallel else [0, -random.uniform(70, 130), 0]
+        middle = random.normal([0, 0 if parallel else 100, 0], 3)
+        steps = cell * (
+            np.eye(3)[::2] * random.choice([-1, 1], (2, 1)) + random.normal(0, 0.1, (2, 3))
+        )
+        views.append(turned(np.array([first, middle, *steps]), Rotation.random(None, random)))
+    grid = {"centre": (1, -1), "elevation": 0.5, "aspect": 0.9, "spacing": 1.1}
+    return posed(np.vstack(views), parallel=parallel, flipped=draw(st.booleans()), **grid)
+
+
+def jittered(geometry):
+    views = geometry.poses().copy()
+    views[:, :6] += np.tile(np.random.default_rng(0).normal(0, 0.7, (len(views), 3)), 2)
+    return geometry.with_poses(views)
+
+
 def noise(shape):
     return np.random.default_rng(0).random(shape, np.float32)
 
 
 @settings(max_examples=25)
-@given(cones())
-def test_the_kernel_equals_its_plain_twin(geometry):
-    operator = ConeOperator(geometry, ONE)
-    volume = noise(operator.size)
-    grid = Grid.of(geometry)
+@given(cones(), st.booleans())
+def test_the_kernel_equals_its_plain_twin(geometry, parallel):
+    grid, poses = Grid.of(geometry), Poses.of(geometry)
+    # Each view has a height of its own, and a parallel beam comes from below.
+    poses.vectors[:, int(parallel) : 2, 2] += noise((geometry.views, 1))
+    if parallel:
+        poses = poses._replace(parallel=True)
+        poses.vectors[:, 0, 2] = 0.4 * geometry.source_to_axis
+    volume = noise(geometry.grid)
+    plain = plain_forward(poses.on(grid), grid.steps, volume)
+    np.testing.assert_allclose(Pair(poses, grid, ONE).forward(volume), plain, atol=2e-3)
+
+
+def test_many_bricks_equal_the_twin_and_those_of_zeros_are_skipped(monkeypatch):
+    geometry = cone(2, size=(100, 50, 70), rows=90, channels=80, source_to_axis=180.0, pitch=1.2)
+    volume, grid = noise(geometry.grid), Grid.of(geometry)
+    volume[:, :, :35], counts, project = 0, [], kernel.project
+    monkeypatch.setattr(kernel, "project", lambda *a: counts.append(len(a[2])) or project(*a))
     plain = plain_forward(Poses.of(geometry).on(grid), grid.steps, volume)
-    np.testing.assert_allclose(operator.forward(volume), plain, atol=2e-3)
+    np.testing.assert_allclose(ConeOperator(geometry, ONE).forward(volume), plain, atol=2e-3)
+    assert counts == [4]  # of 8
 
 
-@settings(max_examples=25)
-@given(cones(rolls=(0, 0.07, 3)))
+@settings(max_examples=30)
+@given(cones(rolls=(0, 0.07, 3)) | any_poses())
 def test_the_adjoint_is_exact_and_threads_change_nothing(geometry):
     operator, threaded = ConeOperator(geometry, ONE), ConeOperator(geometry, Workers(3))
     x, y = noise(operator.size), noise(operator.shape)
@@ -85,6 +132,16 @@ def test_balls_cast_their_exact_chords(changes):
     projected = ConeOperator(geometry, ONE).forward(ball_volume(geometry))
     assert error(projected, ball_readings(geometry)) < 0.03
     np.testing.assert_allclose(orbit.vectors(geometry), vectors(geometry), atol=1e-12)
+
+
+@settings(max_examples=20)
+@given(any_poses())
+def test_balls_cast_their_exact_chords_from_any_pose(geometry):
+    projected = ConeOperator(geometry, ONE).forward(ball_volume(geometry))
+    for view, exact in zip(
+        *(a.swapaxes(0, 1) for a in (projected, ball_readings(geometry))), strict=True
+    ):
+        assert error(view, exact) < 0.04 and view.sum() == pytest.approx(exact.sum(), rel=0.01)
 
 
 def test_the_middle_plane_is_astras_strip_kernel():
@@ -105,15 +162,67 @@ def test_a_cropped_cone_keeps_its_rays_and_slices_in_place():
     np.testing.assert_allclose(ball_volume(part)[3:], ball_volume(geometry)[:9], atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "changes", [*ODD[:4], {"degrees": 215}, {"degrees": -360, "channels": 28, "offset": -9.3}]
-)
-def test_fdk_inverts_full_short_and_half_field_scans(changes):
-    geometry = cone(90, **changes)
+TURNING = {
+    **{f"circle {k}": cone(90, **changes) for k, changes in enumerate(ODD[:4])},
+    "short": cone(90, 215),
+    "half field": cone(90, -360, channels=28, offset=-9.3),
+    "moved stage": orbits.orbit(cone(90, channels=30), stage=9),
+    "jitter": jittered(cone(90, roll=0.05)),
+    "helix": orbits.orbit(cone(200, -1080, rows=18), rise=15),
+    "slanted axis": posed(turned(cone(90).poses(), Rotation.from_rotvec([0.9, 0.3, 0]))),
+    "parallel": posed(cone(90, 180, roll=0.2).poses() * np.repeat([1, 0.5], 6), parallel=True),
+}
+
+
+@pytest.mark.parametrize("geometry", TURNING.values(), ids=TURNING)
+def test_fdk_inverts_views_that_turn_about_an_axis(geometry):
     volume, truth = FDK(geometry, ONE)(ball_readings(geometry), 2.0), ball_volume(geometry)
     flat = (truth > 0) & (ndimage.morphological_gradient(truth, 3) == 0)  # away from edges
     assert error(volume, truth) < 0.13
     assert error(volume[flat], truth[flat]) < 0.03
+
+
+@pytest.mark.parametrize("name", ["short", "jitter", "helix"])
+def test_fdk_is_the_sum_over_chunks_of_views_and_can_be_linear(name):
+    fdk, shape = FDK(geometry := TURNING[name], Workers(2)), geometry.readings_shape
+    a, b, volume = noise(shape), noise(shape)[::-1] ** 2 - 0.5, np.zeros(geometry.grid, np.float32)
+    for views in np.s_[:0], np.s_[:31:2], np.arange(1, 31, 2), np.s_[31:]:
+        fdk.add(volume, a[:, views], views, np.inf)
+    assert error(volume, fdk(a, np.inf)) < 1e-4
+    volume[:] = 0
+    for readings in (a, b, -a - b):
+        fdk.add(volume, readings, np.s_[:], np.inf, continued=False)
+    assert np.abs(volume).max() < 1e-5
+
+
+def test_a_slab_and_a_window_of_fdk_are_those_of_the_whole():
+    readings = ball_readings(geometry := cone(40))
+    rows = regions.seeing(geometry, range(24, 29))[0]
+    part = regions.cropped(geometry, rows, range(24, 29)).replace(size=(8, 12), centre=(6, 4))
+    whole = FDK(geometry, ONE)(readings, 1.0)[24:29, 12:20, 20:32]
+    assert (
+        error(FDK(part, ONE)(readings[rows], 1.0), whole) < 0.02
+    )  # each rounds depths its own way
+
+
+@pytest.mark.parametrize("width", [40, 120])
+def test_laminography_gets_a_plates_attenuation_though_it_is_wider_than_the_beam(width):
+    geometry = orbits.orbit(cone(48, size=(8, 40, 40)), tilt=0.6)
+    plate, middle = np.full((8, width, width), 0.02, np.float32), np.s_[2:6, 12:28, 12:28]
+    readings = ConeOperator(geometry.replace(size=plate.shape), ONE).forward(plate)
+    fdk, bare = FDK(geometry, ONE), np.zeros(geometry.grid, np.float32)
+    fdk.add(bare, readings, np.s_[:], 1.0)
+    assert fdk.filtered and not fdk.complete and bare[middle].mean() < 0.01
+    assert fdk(readings, 1.0)[middle].mean() == pytest.approx(0.02, rel=0.2)
+
+
+def test_views_about_no_axis_get_a_coarse_solve():
+    rotations = Rotation.random(40, 0)
+    geometry = posed(np.vstack([turned(cone(1).poses(), rotations[k]) for k in range(40)]))
+    fdk, readings = FDK(geometry, ONE), ball_readings(geometry)
+    assert not fdk.filtered and error(fdk(readings, 1.0), ball_volume(geometry)) < 0.2
+    with pytest.raises(am.MarsError, match="one axis"):
+        fdk.add(np.zeros(geometry.grid, np.float32), readings, np.s_[:], 1.0)
 
 
 def test_fdk_of_an_object_taller_and_wider_than_the_beam_has_no_rim_or_ends():

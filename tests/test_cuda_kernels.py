@@ -120,20 +120,23 @@ def small_scan(beam):
 
 
 @pytest.mark.parametrize("beam", ["fan-curved", "cone"])
-def test_an_iteration_takes_60_launches_and_3_waits_and_all_compile(cupy, monkeypatch, beam):
+def test_an_iteration_takes_60_launches_and_3_waits_and_all_compile(monkeypatch, beam):
     def every_correction(weights, unit, *, order, **found):
         arrays = {n: Device.find("cuda").put(a) for n, a in flawed(weights.shape)[0].items()}
         return RobustFit(weights, unit, order=order, **arrays)
 
-    scan = small_scan(beam)
+    card, scan = Card(monkeypatch, cupy=True), small_scan(beam)
+    cupy = card.cupy
     for fit in (RobustFit, every_correction):
         monkeypatch.setattr("astra_mars.pipeline.data_term.RobustFit", fit)
         run = am.Reconstructor(scan.geometry).start(scan)
         run.step()  # the first may have to make room for its codes
         for _ in range(8):
-            cupy.launches = cupy.waits = 0
+            cupy.launches, cupy.waits, calls = 0, 0, len(card.calls)
             run.step()
-            assert 20 < cupy.launches <= 60 and 0 < cupy.waits <= 3
+            # Each of ASTRA's 3D calls has its output marked and looked at. It waits anyway.
+            looks = (len(card.calls) - calls) * (beam == "cone")
+            assert 20 < cupy.launches - looks <= 60 and 0 < cupy.waits - looks <= 3
 
     for source in cupy.sources:
         for architecture in ("sm_70", "sm_90"):

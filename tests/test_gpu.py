@@ -15,9 +15,12 @@ from small_stacks import QUICK, stack
 
 import astra_mars as am
 from astra_mars import cli
+from astra_mars.core.orbits import orbit
 from astra_mars.io.images.settings import read_settings
 from astra_mars.pipeline.summary import SETTLED
+from astra_mars.projectors.fbp import FBP
 from astra_mars.runtime.device import Device, describe
+from astra_mars.runtime.threads import Workers
 
 HAS_CARD = astra.use_cuda()
 pytestmark = pytest.mark.filterwarnings("ignore:only the projections run")
@@ -83,16 +86,21 @@ def test_fbp(gpu, beam, changes):
     )
 
 
+SMALL_CONE = {"views": 30, "size": (6, 20, 20), "pixel": 2.0, "rows": 12}
+FLAT_STACK = cone(**SMALL_CONE).plane().replace(beam="parallel", pitch=1.0)
+
+
 @pytest.mark.parametrize(
-    "changes",
+    "geometry",
     [
-        {"offset": 9.0, "row_offset": -1.5, "roll": 0.05},
-        {"degrees": -240, "flipped": True, "elevation": 2.0},
+        cone(**SMALL_CONE, offset=9.0, row_offset=-1.5, roll=0.05),
+        cone(**SMALL_CONE, degrees=-240, flipped=True, elevation=2.0, centre=(2, -1)),
+        orbit(cone(**SMALL_CONE, degrees=720), rise=4, stage=3),
+        orbit(FLAT_STACK, rows=12, tilt=0.3).replace(slices=6),
     ],
-    ids=["half-field", "short"],
+    ids=["half-field", "short", "helix", "tilted"],
 )
-def test_a_cone_goes_through_cuda3d_and_fdk_cuda(gpu, changes):
-    geometry = cone(views=30, size=(6, 20, 20), pixel=2.0, rows=12, **changes)
+def test_any_3d_scan_goes_through_cuda3d(gpu, geometry):
     scan = am.Scan(geometry, readings := ball_readings(geometry))
     ours, theirs = (am.reconstruct(scan, method="fdk", device=d) for d in ("auto", "cpu"))
     assert ours.settings["device"] == "cuda" and 0 < error(ours.image, theirs.image) < 0.03
@@ -190,7 +198,7 @@ def test_with_cupy_arrays_reach_astra_from_the_device(card):
 @pytest.mark.parametrize("beam", BEAMS)
 def test_fbp_goes_through_fbp_cuda(card, beam):
     am.reconstruct(noisy_scan(small(beam, offset=2.5)), method="fbp")
-    assert card.calls[1:] == [("FBP_CUDA", np.ndarray)]  # the first only wakes the card
+    assert card.calls[2:] == [("FBP_CUDA", np.ndarray)]  # the first two only wake the GPU
 
 
 def test_calls_on_one_card_take_turns(card):
@@ -205,6 +213,38 @@ def test_a_projection_that_fails_in_silence_is_an_error(card):
     card.broken = True
     with pytest.warns(am.MarsWarning), pytest.raises(am.MarsError, match="CUDA projector failed"):
         am.reconstruct(noisy_scan(small()))
+
+
+@pytest.mark.parametrize("options", [{"method": "fdk"}, {"method": "ep", "iterations": 2}])
+def test_a_3d_projection_that_fails_in_silence_goes_to_the_cpu(card, options):
+    scan = am.Scan(geometry := cone(**SMALL_CONE), ball_readings(geometry))
+    card.capacity_3d = 1000
+    with pytest.warns(am.MarsWarning, match="no cause given.*on the CPU, which is slower"):
+        result = am.reconstruct(scan, **options)
+    assert result.settings["device"] == "cpu"
+    assert_allclose(result.image, am.reconstruct(scan, device="cpu", **options).image, atol=1e-6)
+
+
+def test_the_named_gpu_runs_everything_whatever_astra_was_told(monkeypatch):
+    card, scan = Card(monkeypatch, cupy=False), am.Scan(g := cone(**SMALL_CONE), ball_readings(g))
+    astra.set_gpu_index([0, 1])
+    am.reconstruct(scan, method="fdk")
+    assert card.chosen == {0, 1} and card.listed == [0, 1]  # with none named, the list stands
+    card.chosen.clear()
+    FBP(small(), Workers(1))(disc_sinogram(small()), 1.0, Device(1))
+    am.reconstruct(scan, method="fdk", device="cuda:1")
+    assert card.chosen == {1}
+
+
+def test_a_wide_fans_edge_rays_get_their_whole_weight(gpu):
+    geometry = small("fan-flat", source_to_axis=80, source_to_detector=160, pitch=4.0)
+    edge = np.zeros(geometry.shape, np.float32)
+    edge[:, 4:8] = 1
+    ours, theirs = (
+        (am.Reconstructor(geometry, device=device).linear_operator().T @ edge.ravel()).sum()
+        for device in ("cuda", "cpu")
+    )
+    assert ours == pytest.approx(theirs, rel=0.01)
 
 
 def test_the_choice_of_card(card):

@@ -49,14 +49,26 @@ class SetUp:
 class Backend(NamedTuple):
     refusal: Callable[[Geometry, SetUp], str | None]  # why it cannot take this scan
     seconds: Callable[[Geometry], float]  # about, for a forward and a back projection on one core
-    build: Callable[[Geometry, SetUp], Operator]
-    cones: tuple[bool, ...] = (False,)  # the values of `is_cone` that it takes
+    builders: dict[int, Callable[[Geometry, SetUp], Operator]]  # by the dimensions of the grid
+
+    def build(self, geometry: Geometry, set_up: SetUp) -> Operator:
+        return self.builders[len(geometry.grid)](geometry, set_up)
 
 
 def _cuda(geometry: Geometry, set_up: SetUp) -> Operator:
-    if geometry.is_cone:
-        return CudaConeOperator(geometry, set_up.device)
     return CudaOperator(set_up.traced(geometry), set_up.device)
+
+
+def _cuda3d(geometry: Geometry, set_up: SetUp) -> Operator:
+    return CudaConeOperator(geometry, set_up.device)
+
+
+def _footprint(geometry: Geometry, set_up: SetUp) -> Operator:
+    return ConeOperator(geometry, set_up.workers)
+
+
+def _fourier(geometry: Geometry, set_up: SetUp) -> Operator:
+    return FourierOperator(geometry, set_up.workers)
 
 
 def _matrix(geometry: Geometry, set_up: SetUp) -> Operator:
@@ -80,7 +92,7 @@ def _stretched(operator: Operator, rays: Rays, set_up: SetUp) -> Operator:
     return operator if gains is None else Stretched(operator, gains.astype("f4"))
 
 
-def _no_card(geometry: Geometry, set_up: SetUp) -> str | None:
+def _no_gpu(geometry: Geometry, set_up: SetUp) -> str | None:
     return "needs a CUDA device" if set_up.device.gpu is None else None
 
 
@@ -101,7 +113,10 @@ def _weights(geometry: Geometry) -> float:
 
 
 def _footprint_seconds(geometry: Geometry) -> float:
-    return math.prod(geometry.size) * geometry.views * (2.5e-8 + 7e-10 * geometry.rows)
+    column = 1.2e-8 + 7e-10 * min(geometry.rows, geometry.slices)
+    return geometry.views * (
+        math.prod(geometry.size) * column + 1e-8 * geometry.rows * geometry.channels
+    )
 
 
 def _fourier_seconds(geometry: Geometry) -> float:
@@ -111,20 +126,18 @@ def _fourier_seconds(geometry: Geometry) -> float:
 
 
 BACKENDS = {
-    "cuda": Backend(_no_card, lambda geometry: 1e-11 * _weights(geometry), _cuda, (False, True)),
-    "footprint": Backend(
-        lambda *_: None, _footprint_seconds, lambda g, s: ConeOperator(g, s.workers), (True,)
-    ),
-    "matrix": Backend(_no_matrix, lambda geometry: 3e-10 * _weights(geometry), _matrix),
-    "fourier": Backend(_no_orbit, _fourier_seconds, lambda g, s: FourierOperator(g, s.workers)),
-    "astra": Backend(lambda *_: None, lambda geometry: 1.5e-8 * _weights(geometry), _direct),
+    "cuda": Backend(_no_gpu, lambda geometry: 1e-11 * _weights(geometry), {2: _cuda, 3: _cuda3d}),
+    "footprint": Backend(lambda *_: None, _footprint_seconds, {3: _footprint}),
+    "matrix": Backend(_no_matrix, lambda geometry: 3e-10 * _weights(geometry), {2: _matrix}),
+    "fourier": Backend(_no_orbit, _fourier_seconds, {2: _fourier}),
+    "astra": Backend(lambda *_: None, lambda geometry: 1.5e-8 * _weights(geometry), {2: _direct}),
 }
 
 
 def choose(geometry: Geometry, set_up: SetUp, wanted: str | None = None) -> str:
     """The name of the fastest back end that takes this scan. The cache has no say in it."""
-    names = [name for name, backend in BACKENDS.items() if geometry.is_cone in backend.cones]
-    if geometry.is_cone and (set_up.rays or set_up.kernel not in (None, DEFAULTS["kernel"])):
+    names = [name for name, backend in BACKENDS.items() if len(geometry.grid) in backend.builders]
+    if "astra" not in names and (set_up.rays or set_up.kernel not in (None, DEFAULTS["kernel"])):
         raise InputError("kernel and rays shape ASTRA's 2D projectors; leave them out for a cone")
     if wanted is not None:
         if wanted not in names:

@@ -20,7 +20,8 @@ from astra.log import AstraError
 
 from ..core.cone import NEAREST
 from ..core.geometry import Geometry
-from ..runtime.device import Array, CardError, Device, namespace, on_card
+from ..core.vectors import cross
+from ..runtime.device import Array, CardError, Device, namespace, on_card, to_host
 from ..runtime.fusion import fused
 from ..runtime.launch import Table
 from .banded import Banded, sharpening, tent
@@ -30,7 +31,8 @@ from .split import Split, cells_a_pixel
 
 _SHADOW = 0.9  # pixels from a shadow's peak to its foot: the mean of max(|cos|, |sin|) over views
 _EXCESS = 0.075  # square pixels of blur; less this, it passes fine waves as a square pixel does
-_UNTOUCHED = np.float32(-1.2345e-30)  # marks an output on the host, where it is free to look
+_UNTOUCHED = -(2.0**-100)  # marks an output, to show whether ASTRA wrote it
+_SILENT = {2: "no cause given", 3: "no cause given, but the usual one is too little memory"}
 
 
 class CudaOperator:
@@ -49,7 +51,10 @@ class CudaOperator:
         self._cells = before.shape[0]
         self._bin = Banded(g.pixel * rays.binning @ after)
         self._spread = Banded(g.pixel * before @ rays.binning.T)
-        self._stretch = gains(None if rays.stretch is None else rays.stretch[self._views])
+        stretch = None if rays.stretch is None else rays.stretch[self._views]
+        self._stretch = self._slants = gains(stretch)
+        if g.is_fan:  # the back projector weighs by the depth, and the transpose by the slant too
+            self._slants = gains(_secants(rays, self._views) * (1 if stretch is None else stretch))
         self._clear = gains(clear_of_source(self._rays.geometry))
         traced = rays.projection_geometry(self._views) | {"DetectorCount": self._cells}
         config = {
@@ -69,7 +74,7 @@ class CudaOperator:
 
     def adjoint(self, sinogram: Array) -> Array:
         with self._device.use():
-            fine = self._spread(self._stretch(sinogram))
+            fine = self._spread(self._slants(sinogram))
             parts = self._run(astra.projector.direct_BP, fine, self._split.geometry.size)
             return self._clear(self._split.join(parts))
 
@@ -79,6 +84,15 @@ class CudaOperator:
 
     def _run(self, direct: Any, source: Array, shape: tuple[int, int]) -> Array:
         return project(direct, self._projector, source, shape, self._device)
+
+
+def _secants(rays: Rays, views: np.ndarray) -> np.ndarray:
+    """Of the angle between each channel's rays and the flat detector's normal, in a fan."""
+    distinct = slice(1) if rays.geometry.vectors is None and rays.stretch is None else views
+    source, middle, step = np.split(rays.vectors[distinct, None], 3, axis=2)
+    lines = middle - source + (np.arange(rays.cells) - (rays.cells - 1) / 2)[:, None] * step
+    lengths = np.linalg.norm(lines, axis=2) * np.linalg.norm(step, axis=2)
+    return lengths / np.abs(cross(lines, step)) @ rays.binning.T
 
 
 def filters(cells: int, fineness: float) -> tuple[Any, Any]:
@@ -98,36 +112,42 @@ def project(
 ) -> Array:
     """ASTRA's `direct_FP` or `direct_BP`, for each array along any extra first axis of `source`.
 
-    ASTRA raises nothing when it fails. It logs the cause, and may leave its output as it was.
+    ASTRA raises nothing when it fails. A 2D call logs the cause. A 3D call loses even that, and
+    only leaves its output as it was, or some of it if ASTRA had split the work.
     """
     xp, extra = namespace(source), source.shape[: -len(shape)]
     if on_card(source):
         source = device.cupy.ascontiguousarray(source)
-        out = xp.empty(extra + shape, dtype=xp.float32)
     else:
         source = np.require(source, np.float32, ["C", "W"])
-        out = np.zeros(extra + shape, np.float32)
+    # To look at a GPU's array is to wait for it, which a 3D call has done anyway.
+    marked = not on_card(source) or len(shape) == 3
+    looked_at: Any = np.s_[:1, :1, :1] if on_card(source) else ...
+    size, kind = extra + shape, xp.float32
+    out = xp.full(size, _UNTOUCHED, dtype=kind) if marked else xp.empty(size, dtype=kind)
 
     def failure(given: Array, target: Array) -> str:
-        if marked := not on_card(target):
-            target.flat[0] = _UNTOUCHED
         _last_error()
         direct(projector, given, out=target)
-        return _last_error() or "no cause given" * bool(marked and target.flat[0] == _UNTOUCHED)
+        if cause := _last_error():
+            return cause
+        return _SILENT[len(shape)] if marked and _UNTOUCHED in to_host(target[looked_at]) else ""
 
     for index in np.ndindex(extra):
-        pair = source[*index, ...], out[*index, ...]
-        if failure(*pair):
+        given, target = source[*index, ...], out[*index, ...]
+        if failure(given, target):
             device.release()  # ASTRA cannot take what CuPy keeps in reserve
-            if cause := failure(*pair):
+            target[...] = _UNTOUCHED
+            if cause := failure(given, target):
                 raise CardError(f"ASTRA's CUDA projector failed on {device.name}: {cause}")
     return out
 
 
 def wake(device: Device) -> None:
-    """See that the card answers, and make it this thread's, which is where ASTRA's 3D calls run.
+    """See that the GPU answers, and make it this thread's current one.
 
-    This 2D call on the host shows any failure. A 3D one would end the process.
+    That is where FBP_CUDA runs, as it drops its `GPUindex`, and where 3D calls run until someone
+    calls `astra.set_gpu_index`. This 2D call shows any failure; a 3D one could end the process.
     """
     rays, grid = astra.create_proj_geom("parallel", 1, 1, [0]), astra.create_vol_geom(1, 1)
     tiny = astra.create_projector("cuda", rays, grid, options={"GPUindex": device.gpu})

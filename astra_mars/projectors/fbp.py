@@ -18,7 +18,7 @@ from ..runtime.device import Device
 from ..runtime.jit import kernel
 from ..runtime.threads import Workers
 from .banded import Banded, box
-from .cuda import clear_of_source
+from .cuda import clear_of_source, wake
 from .filters import ramp_filter, smooth
 from .fourier import Radon
 from .rays import Rays, owned
@@ -103,7 +103,8 @@ class FBP:
         virtual = self._weights * _resample(smooth(sinogram, cutoff, window), self._channel)
         if device is not None and self.runs_on(device):
             with device.use():
-                image = self._by_astra(virtual * np.float32(geometry.views / np.pi), device.gpu)
+                wake(device)
+                image = self._by_astra(virtual * np.float32(geometry.views / np.pi))
         elif geometry.is_fan:
             filtered = ramp_filter(virtual) / np.float32(self._pitch)
             return self._back_project(filtered, every) / np.float32(geometry.pixel)
@@ -116,7 +117,7 @@ class FBP:
         first, width = -(self._cells - 1) / 2 * self._pitch, self._pitch
         return Radon(self._geometry, self._angles, first, width, self._cells, width, band=1.0)
 
-    def _by_astra(self, virtual: np.ndarray, gpu: int | None) -> np.ndarray:
+    def _by_astra(self, virtual: np.ndarray) -> np.ndarray:
         grid = Rays(self._geometry, rays=1).volume_geometry()
         if self._geometry.is_fan:
             near = 1 / self._nearness[0]  # a detector twice as far keeps ASTRA's distances positive
@@ -132,8 +133,11 @@ class FBP:
             owned(astra.data2d, astra.data2d.create("-sino", rays, virtual)) as sinogram,
             owned(astra.data2d, astra.data2d.create("-vol", grid, 0)) as image,
         ):
-            config: dict[str, Any] = {"ProjectionDataId": sinogram, "ReconstructionDataId": image}
-            config |= {"type": "FBP_CUDA", "options": {"GPUindex": gpu}}
+            config = {
+                "type": "FBP_CUDA",
+                "ProjectionDataId": sinogram,
+                "ReconstructionDataId": image,
+            }
             with owned(astra.algorithm, astra.algorithm.create(config)) as algorithm:
                 astra.algorithm.run(algorithm)
             return astra.data2d.get(image)

@@ -7,7 +7,6 @@ import numpy as np
 _TURN = 2 * np.pi
 _WIDE = np.radians(30)  # a gap between views that is a hole, unless they are all far apart
 _FADE = np.radians(20)  # over which a claim falls at the end of an arc
-_ROW_FADE = 0.6  # likewise at a panel's top, in halves of its height; a sharp fall leaves streaks
 
 
 class Arcs:
@@ -41,7 +40,8 @@ class Helix:
     """Views that move along the axis as they turn, so that each sees only some of the volume.
 
     A ray shares with those of the other half turns that cross it where it is nearest to the axis.
-    Their claims also fall to zero at the panel's top and bottom.
+    Their claims also fall from the panel's middle row to zero at its top and bottom: a sharper fall
+    leaves streaks.
 
     Args:
         angles: unwrapped, and all rising or all falling.
@@ -66,7 +66,7 @@ class Helix:
             inside = np.minimum(twins - self._ends[0], self._ends[1] - twins) / _FADE
             along = (_ramp(inside) * _ramp(reach[:, half_turns % 2])).astype(np.float32)
             shifts = ((heights - np.interp(twins, *self._path)) * stretch).astype(np.float32)
-            return along * _ramp((1 - np.abs(rows + shifts)) / np.float32(_ROW_FADE))
+            return along * _ramp(1 - np.abs(rows + shifts))
 
         near = self._angles[np.abs(self._heights - heights).min(axis=0) < 2]  # panels that overlap
         first, last = (near.min() - angles.max()) / np.pi, (near.max() - angles.min()) / np.pi

@@ -39,13 +39,15 @@ extern "C" void forward(const Scan& g, const View* views, const V& voxel, const 
             const V cell = w.middle + w.u * (i % g.channels - g.channels / 2.0 + (r % g.samples + 0.5) / g.samples)
                 + w.v * (i / g.channels / g.views - g.rows / 2.0 + (r / g.samples + 0.5) / g.samples);
             V step = g.beam == PARALLEL ? w.source : cell - w.source;
-            const int main = step.x * step.x > step.y * step.y ? 0 : 1, other = 1 - main;
+            const V size = step.times(step);
+            const int main = size.z > size.x && size.z > size.y ? 2 : size.x > size.y ? 0 : 1;
+            const int other = main == 0 ? 1 : 0, third = main == 2 ? 1 : 2;
             step = step * (1 / step[main]);
             V at = cell - step * (cell[main] + (n[main] - 1) / 2.0);
-            const float a = at[other], da = step[other], b = at.z, db = step.z;
+            const float a = at[other], da = step[other], b = at[third], db = step[third];
             float along = 0;
             for (int k = 0; k < n[main]; k++)
-                along += texture(volume + k * d[main], a + k * da, b + k * db, n[other], n[2], d[other], d[2]);
+                along += texture(volume + k * d[main], a + k * da, b + k * db, n[other], n[third], d[other], d[third]);
             sum += along * step.times(voxel).length();
         }
         out[i] = sum / rays;
@@ -60,7 +62,7 @@ extern "C" void back(const Scan& g, const View* views, const V& voxel, const flo
         const V normal = w.u.cross(w.v), back = w.middle - w.source;
         const V to_u = w.v.cross(normal) * (1 / normal.dot(normal)), to_v = normal.cross(w.u) * (1 / normal.dot(normal));
         const double density = voxel.x * voxel.y * voxel.z / w.u.times(voxel).cross(w.v.times(voxel)).length();
-        const double slant = g.beam == PARALLEL ? w.source.length() * normal.length() / normal.dot(w.source) : 1;
+        const double slant = g.beam == PARALLEL && g.rows == 1 ? w.source.length() * normal.length() / normal.dot(w.source) : 1;  // only in 2D
         // A voxel at p meets the panel at (u.p + u0, v.p + v0) / (depth.p + depth0).
         const bool parallel = g.beam == PARALLEL;
         const V depth = parallel ? V{} : normal * (1 / normal.dot(back)), origin = parallel ? w.middle : w.source;

@@ -136,7 +136,9 @@ class RowFilter:
 def _redundancy(poses: Poses, turntable: Turntable) -> Arcs | Helix | None:
     """How the views share the lines that they measure. None if they rise and fall in no order."""
     views, angles = np.arange(poses.shape[1]), turntable.angles
-    tall = np.median(np.ptp(turntable.passing(poses, views, poses.corners()).height, axis=1))
+    panel = upright(poses, turntable.axis)
+    ends = turntable.passing(panel, views, panel.middle() * [[1, 1], [0, 2], [1, 1]])
+    tall = np.median(np.diff(ends.height) / np.cos(ends.fan[:, :1]) ** 2)  # the panel, at the axis
     heights = turntable.passing(poses, views, poses.middle()).height[:, 0] / tall
     if np.ptp(heights) < _CLIMB:
         return Arcs(angles)

@@ -14,6 +14,7 @@ from ...runtime.simd import item
 from .scene import Poses, flattened, unit
 
 _TOLERANCE = 0.005  # cells that a panel may be off upright; ASTRA rounds vectors to float32
+_SPARE = 2  # cells past the real panel, for the interpolation
 _FACING = math.cos(math.radians(30))  # a panel that is turned further from its rays is no guide
 _WIDEST = 4.0  # tangent of the most oblique ray that an upright panel takes: 76 degrees
 
@@ -49,8 +50,8 @@ def upright(poses: Poses, axis: np.ndarray) -> Poses:
         reach = np.sum(ray * normal, axis=1)[:, None] / np.linalg.norm(vectors[:, 2:], axis=2)
         reach = _WIDEST * reach[..., None]
         corners = corners.clip(poses.middle()[:2] - reach, poses.middle()[:2] + reach)
-    first = np.floor(corners.min(axis=2) + _TOLERANCE)
-    channels, rows = np.ceil(corners.max(axis=2) - _TOLERANCE - first).max(axis=0)
+    first = np.floor(corners.min(axis=2) + _TOLERANCE) - _SPARE
+    channels, rows = np.ceil(corners.max(axis=2) - _TOLERANCE - first).max(axis=0) + _SPARE
     return level.window(first, int(channels), int(rows))
 
 
