@@ -14,13 +14,12 @@ from .core.result import Reconstruction, with_earlier
 from .core.scan import Scan
 from .errors import InputError
 from .pipeline.execute import Threads, prepare
-from .pipeline.inputs import Inputs
+from .pipeline.inputs import InMemory, Inputs, Rows, height, sample
 from .pipeline.penalties import Learned
 from .pipeline.plan import Iterative, make_cost, make_plan
 from .pipeline.resources import Resources
 from .pipeline.run import Run
 from .pipeline.sink import Gathered
-from .pipeline.stacks import InMemory, Rows, height, sample
 from .pipeline.watch import Callback, Watch
 from .projectors import as_linear_operator
 from .runtime import memory

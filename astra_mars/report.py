@@ -5,8 +5,8 @@ import numpy as np
 from .core import cone, regions
 from .core.options import Given
 from .core.scan import Scan
+from .pipeline.inputs import InMemory, Rows
 from .pipeline.resources import Resources
-from .pipeline.stacks import InMemory, Rows
 from .pipeline.watch import Watch
 from .reconstructor import reconstruct_part
 

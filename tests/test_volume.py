@@ -14,7 +14,7 @@ from small_stacks import GEOMETRY, QUICK, SIDE, phantom, stack
 
 import astra_mars as am
 from astra_mars.io.scans import Stack, open_scan
-from astra_mars.pipeline import stacks
+from astra_mars.pipeline.inputs import InMemory, sample
 from astra_mars.volume import BadSlices
 from astra_mars.volume.checkpoint import claim
 
@@ -247,9 +247,7 @@ def test_a_bad_slice_is_named_and_the_others_are_kept(scan, whole):
 def test_slices_of_air_do_no_harm(scan, whole):
     air = [am.simulate(0 * phantom(), GEOMETRY, seed=k).counts for k in range(5)]
     padded = scan.replace(counts=np.concat([air, scan.counts, air]))
-    assert all(
-        s.line_integrals().max() > 1 for s in stacks.sample(stacks.InMemory(padded)).values()
-    )
+    assert all(s.line_integrals().max() > 1 for s in sample(InMemory(padded)).values())
     finish(padded, "v.npy")
     volume = np.load("v.npy")
     np.testing.assert_allclose(volume[5:11], whole, atol=2e-6)

@@ -20,8 +20,8 @@ from ..io.scans import Stack
 from ..io.scans.opening import OnlyDescribed
 from ..model import PRETRAINED, load_model
 from ..pipeline.execute import in_words, wall_seconds
+from ..pipeline.inputs import height, sample
 from ..pipeline.resources import Resources
-from ..pipeline.stacks import height, sample
 from ..pipeline.watch import Watch
 from ..runtime import cache, device
 from ..streaming import plan_for

@@ -20,8 +20,8 @@ from ..io.images.units import guess_unit
 from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import own_files
+from ..pipeline.inputs import height
 from ..pipeline.resources import Resources
-from ..pipeline.stacks import height
 from ..pipeline.watch import Watch
 from ..reconstructor import reconstruct_part
 from ..report import beside

@@ -12,8 +12,8 @@ from ..core.options import Given
 from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
 from ..readings.gaps import filled
+from .inputs import Rows
 from .penalties import Named
-from .stacks import Rows
 
 log = logging.getLogger(__name__)
 

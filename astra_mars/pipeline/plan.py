@@ -25,13 +25,13 @@ from .blocks import Block, Slabs, Work
 from .costs import Cost, OurCost, PaperCost
 from .dimensions import choose_dimensions, without_stale_3d
 from .estimates import screening_of
+from .inputs import Rows
 from .penalties import Own, Prior
 from .problem import Setting, pose
 from .refinement import choose_refiner
 from .resources import Resources
 from .run import Begun, Run
 from .sink import Outcomes, Sink
-from .stacks import Rows
 from .watch import Watch
 
 _USUAL = {2: 40, 3: 20}  # iterations, by the patch's dimensions

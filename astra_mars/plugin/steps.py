@@ -8,12 +8,11 @@ from ..core.result import Reconstruction
 from ..core.scan import Scan
 from ..pipeline.blocks import Block
 from ..pipeline.execute import prepare
-from ..pipeline.inputs import Inputs
+from ..pipeline.inputs import InMemory, Inputs, height, sample
 from ..pipeline.plan import Iterative, make_plan
 from ..pipeline.resources import Resources
 from ..pipeline.run import Run
 from ..pipeline.sink import Gathered, Outcomes
-from ..pipeline.stacks import InMemory, height, sample
 from ..pipeline.watch import Watch
 from ..reconstructor import Reconstructor, in_steps
 

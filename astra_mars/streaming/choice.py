@@ -14,10 +14,10 @@ from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
 from ..pipeline import data_term, defaults
 from ..pipeline.blocks import Block, Work
+from ..pipeline.inputs import Rows, height
 from ..pipeline.penalties import Site
 from ..pipeline.plan import Iterative, Plan, make_plan
 from ..pipeline.resources import Resources
-from ..pipeline.stacks import Rows, height
 from ..pipeline.watch import Watch
 from ..solvers.local import LocalModel
 from .merging import merged_geometry, views_a_group

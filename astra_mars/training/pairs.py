@@ -16,11 +16,10 @@ from ..core.options import Given
 from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
 from ..pipeline import defaults
-from ..pipeline.inputs import Inputs
+from ..pipeline.inputs import InMemory, Inputs, sample
 from ..pipeline.plan import Iterative, make_plan
 from ..pipeline.refinement import residual_image
 from ..pipeline.resources import Resources
-from ..pipeline.stacks import InMemory, sample
 from ..pipeline.watch import Watch
 from . import objects
 from .objects import FINE, Random

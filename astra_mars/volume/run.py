@@ -19,11 +19,10 @@ from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import own_files
 from ..pipeline import execute
-from ..pipeline.inputs import Inputs
+from ..pipeline.inputs import Inputs, height, sample
 from ..pipeline.plan import Runner
 from ..pipeline.resources import Resources
 from ..pipeline.sink import Sink
-from ..pipeline.stacks import height, sample
 from ..pipeline.watch import Watch
 from ..runtime.files import PathLike
 from ..streaming import plan_for, validate

@@ -12,7 +12,8 @@ from ..errors import InputError
 from ..io.scans import Stack
 from ..io.scans.opening import Vet, open_vetted
 from ..io.scans.options import OPTIONS
-from ..pipeline import blocks, stacks
+from ..pipeline import blocks
+from ..pipeline.inputs import InMemory, Rows
 from ..pipeline.plan import Plan
 from ..runtime import memory
 from ..streaming.plans import StreamedFdk
@@ -34,7 +35,7 @@ def open_stack(
     spacing: float | None,
     vet: Vet | None,
     held: contextlib.ExitStack,
-) -> stacks.Rows:
+) -> Rows:
     if isinstance(scan, str | os.PathLike):
         overrides = reading | {"skip": options.get("skip"), "spacing": spacing}
         return held.enter_context(open_vetted(scan, overrides, vet))
@@ -50,7 +51,7 @@ def open_stack(
             f"got {type(scan).__name__}"
         )
     spaced = scan.replace(geometry=scan.geometry.replace(spacing=spacing)) if spacing else scan
-    return stacks.InMemory(spaced)
+    return InMemory(spaced)
 
 
 def fitting_here(options: Given, slices: int | slice | range | None, client: Any) -> Vet | None:
