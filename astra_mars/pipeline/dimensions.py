@@ -30,8 +30,8 @@ def without_stale_3d(options: Given, slices: int) -> Given:
     if not flat:
         message = "these settings are a volume's, and cannot hold here; the 2D default stands in"
         warnings.warn(message, MarsWarning, stacklevel=2)
-    stale = ("dimensions",) if flat else ("dimensions", "model", "beta", "gamma", "refiner")
-    stale += ("solver",) * (options.get("solver") == "local")
+    stale = ["dimensions"] if flat else ["dimensions", "model", "beta", "gamma", "refiner"]
+    stale += ["solver"] * (options.get("solver") == "local")
     return {name: value for name, value in options.items() if name not in stale}
 
 

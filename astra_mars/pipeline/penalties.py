@@ -25,6 +25,7 @@ class Site(NamedTuple):
     geometry: Geometry
     spacing: float  # of the slices, in pixels
     workers: Workers
+    rough: bool = False  # whether half of the patches will do, as they do far from the minimum
 
 
 class Named(NamedTuple):
@@ -102,7 +103,8 @@ class Learned:
     def __call__(self, site: Site) -> Penalty:
         recipe = recipes.adapted(self._recipe, self._gain, defaults.undersampling(site.geometry))
         k = centres(site.certainty, self.box)
-        rows = lattice(k.shape, recipe.stride)
+        thinner = site.rough and len(self.box) == 3 and 2 * recipe.stride <= min(self.box[:2])
+        rows = lattice(k.shape, recipe.stride * (1 + thinner))
         if len(self.box) == 3:
             rows[[0, -1]] *= defaults.END_WEIGHT
         levels = defaults.threshold_levels(k, site.geometry)

@@ -14,6 +14,7 @@ high and whose curvature is s times as low. The last iteration has s = 1, which 
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,8 +29,8 @@ from .fast import extrapolated
 
 _LEVEL = 1 / 16  # cycles a pixel, below which M rises no further
 # The first s is this factor over that power of the ratio. Both were fitted over doses 1000 to 1.
-_SOFTNESS, _SOFTNESS_POWER, _LEAST_SOFTNESS = 0.45, 0.7, 1.5
-_FIRST_GAIN = 0.6  # at the first s; high thresholds would otherwise take too much contrast
+_SOFTNESS, _SOFTNESS_POWER, _LEAST_SOFTNESS = 0.42, 0.7, 1.5
+_FIRST_GAIN = 0.55  # at the first s; high thresholds would otherwise take too much contrast
 _MOMENTUM, _OVERSHOOT = 0.55, 0.8  # with these, steps of up to 1.07 times a majorizer's are stable
 _HEADROOM = 1.3  # the preconditioner is exact for this many times the usual ratio
 
@@ -72,40 +73,38 @@ class Tile:
         weights: D^2.
     """
 
-    def __init__(
-        self, model: LocalModel, weights: Array, penalty: Penalty, bounds: tuple[float, float]
-    ) -> None:
-        xp = namespace(weights)
-        self._model, self._weights, self._penalty, self._bounds = model, weights, penalty, bounds
-        blur, response = model.spectra(weights.shape)
-        self._hessian, self._root = blur * response, xp.sqrt(weights)
+    def __init__(self, model: LocalModel, weights: Array, bounds: tuple[float, float]) -> None:
+        xp, (blur, response) = namespace(weights), model.spectra(weights.shape)
+        self._model, self._weights, self._bounds = model, weights, bounds
         self._blur, self._response = xp.asarray(blur), xp.asarray(response)
+        self._steepest, self._root = float(response.max()), xp.sqrt(weights)
 
     def blurred(self, image: Array) -> Array:
         """T x"""
         return convolve(self._blur, image)
 
-    def solve(self, start: Array, residual: Array, softening: Any) -> tuple[Array, float]:
+    def solve(
+        self, start: Array, residual: Array, iterations: Iterable[tuple[Penalty, float]]
+    ) -> tuple[Array, float]:
         """The image and its last penalty, from `start`, whose residual is x0 - T start.
 
-        `softening` has a number for each iteration: 1 for the first s, falling to 0 for s = 1.
+        Each iteration is a penalty and its softening: 1 for the first s, falling to 0 for s = 1.
         """
-        xp, root, model = namespace(start), self._root, self._model
-        hessian, steepest = xp.asarray(self._hessian), float(self._hessian.max())
+        root, model, hessian = self._root, self._model, self._blur * self._response
         pull = root * convolve(self._response, root * residual)
         x = previous = began = clip(start, *self._bounds)
         value: Any = 0.0
-        for share in map(float, softening):
-            s, gain = model.softness**share, _FIRST_GAIN**share
+        for penalty, softening in iterations:
+            s, gain = model.softness**softening, _FIRST_GAIN**softening
             began = extrapolated(x, previous, began, _MOMENTUM, _OVERSHOOT, *self._bounds)
-            value, of_penalty = self._penalty.update(began / s)
+            value, of_penalty = penalty.update(began / s)
             of_data = convolve(hessian, root * (began - start))
             ratio = _HEADROOM * model.ratio * s / gain
-            curvatures = self._penalty.curvature, gain / s, self._weights, steepest, ratio
+            curvatures = penalty.curvature, gain / s, self._weights, self._steepest, ratio
             plain, free, scale, scaled = _plain_step(
                 began, of_penalty, gain, of_data, root, pull, *curvatures, *self._bounds
             )
-            step = convolve(xp.asarray(1 / (1 + ratio * self._hessian)), scaled)
+            step = convolve(1 / (1 + ratio * hessian), scaled)
             previous, x = x, _moved(began, plain, free, scale, step, *self._bounds)
         return x, float(value)
 

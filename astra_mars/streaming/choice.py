@@ -3,7 +3,7 @@
 import logging
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..errors import InputError, MarsWarning
 from ..pipeline import data_term, defaults
 from ..pipeline.blocks import Block, Work
 from ..pipeline.inputs import Rows, height
-from ..pipeline.penalties import Site
+from ..pipeline.penalties import Learned, Site
 from ..pipeline.plan import Iterative, Plan, make_plan
 from ..pipeline.resources import Resources
 from ..pipeline.watch import Watch
@@ -23,6 +23,7 @@ from ..solvers.local import LocalModel
 from .merging import merged_geometry, views_a_group
 from .plans import Local, StreamedFdk
 from .projection import Beam
+from .tiles import Iteration
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +35,10 @@ _FEW_VIEWS = 2.5  # the `undersampling` at which FDK's streaks outweigh its nois
 _LEAST_ARC = math.radians(175)
 _UNEVEN = 20.0  # how many times as much as another one view may weigh, through the object
 _HUGE = 2**29  # voxels. A second pass takes 0 to 5 % off the error, and past this it takes hours.
-_RESTART = 0.8  # the softening with which a later pass begins
-_ROUGH = 4  # iterations in a pass that only prepares the next one's residual
+_RESTART = 0.75  # the softening with which a later pass begins
+_ROUGH = 3  # iterations in a pass that only prepares the next one's residual
+_AN_OCTAVE = 1.8  # iterations more for each doubling of the first softness
+_FINE = 2  # the last iterations, which take all of the prior's patches
 _OWN = 15  # iterations a pass for a user's prior, which may not bear softening
 _PROBE = 24  # voxels a side of the tile that shows a prior's curvature
 
@@ -132,16 +135,25 @@ def _local(
 
     # Gains and levels are found from a residual, and each pass finds them better.
     passes = 3 if readings.faults else 1 if voxels > _HUGE else 2
-    if settings["prior"]:
-        counts = [_OWN] * passes
-    else:
-        whole = math.ceil(3 + 1.8 * math.log2(model.softness))
-        counts = [_ROUGH] * (passes - 1) + [whole if passes == 1 else max(whole - 2, _ROUGH)]
-    if (total := settings["iterations"]) is not None:
-        passes = max(min(passes, total // _ROUGH), 1)
-        counts = [(total + number) // passes for number in range(passes)]
-    schedule = tuple(
-        tuple(np.linspace(0, 0 if settings["prior"] else _RESTART if number else 1, count)[::-1])
-        for number, count in enumerate(counts)
-    )
+    schedule = _schedule(plan, model, passes)
     return Local(plan.geometry, settings, [], beam, setting, model, max(k, 1e-3), group, schedule)
+
+
+def _schedule(plan: Iterative, model: LocalModel, passes: int) -> tuple[tuple[Iteration, ...], ...]:
+    """The iterations of each pass. The noisier the scan, the softer the start and the longer."""
+    own, learned = plan.settings["prior"] is not None, isinstance(plan.setting.prior, Learned)
+    alone = math.ceil(_ROUGH + _AN_OCTAVE * math.log2(model.softness))
+    counts = [_ROUGH] * (passes - 1) + [alone if passes == 1 else max(alone - 2, _ROUGH + 1)]
+    if (total := plan.settings["iterations"]) is not None:
+        passes = max(min(passes, total // (_ROUGH + 1)), 1)
+        counts = [(total + number) // passes for number in range(passes)]
+    elif own:
+        counts = [_OWN] * passes
+
+    def iterations(number: int, count: int) -> Iterator[Iteration]:
+        first = 0 if own else _RESTART if number else 1
+        for left in reversed(range(count)):
+            fine = number == passes - 1 and left < _FINE
+            yield Iteration(first * left / max(count - 1, 1), learned and not fine)
+
+    return tuple(tuple(iterations(*each)) for each in enumerate(counts))

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from ..core import regions
 from ..pipeline import defaults
+from ..pipeline.costs import OurCost
 from ..pipeline.resources import Resources
 from ..pipeline.watch import Watch
 from ..priors import CompiledEdges
@@ -21,7 +22,7 @@ from .projection import READINGS, Beam, cut
 from .scratch import Arrays, Pieces, Stored, mapped
 
 WIDTH, HEIGHT, _VIEWS = 32, 768, 64  # the most voxels across and slices; the least views a turn
-ITERATIONS = 50
+ITERATIONS, _FEWEST, _SETTLED = 70, 8, 3e-3  # at most, at least, and the drift that ends them
 _CERTAINTY = 2.0  # the weights are scaled to this, whatever the dose, so that gaps fill in quickly
 _SMOOTHING = 0.8  # coarse pixels; what is finer in the artifacts is the coarse grid's own error
 
@@ -98,8 +99,17 @@ def solve(
             return machine.fbp(readings, math.inf)
         return np.stack([machine.fbp(sinogram, math.inf) for sinogram in readings])
 
-    problem = Problem(operator, y, gain * w, penalty, *bounds, machine.workers)
-    image = FastSolver(problem, filtered(y), overshoot=0.8).run(ITERATIONS, lambda *_: watch.poll())
+    # What lies past the volume's ends is hardly seen, and would never settle.
+    inside = np.isin(slices[::tall], range(g.slices or beam.rows))[:, None, None]
+    shown = np.broadcast_to(inside & regions.crossed(coarse), operator.size)
+    problem = Problem(operator, y, gain * w, penalty, *bounds, machine.workers, shown=shown)
+    solver = FastSolver(problem, filtered(y), overshoot=OurCost.overshoot)
+    for count in range(ITERATIONS):
+        watch.poll()
+        solver.step()
+        if count >= _FEWEST and solver.drift() < _SETTLED:
+            break
+    image = solver.image
     expected = image
     for axis, variance in enumerate(beam.blur()):
         taps = min(variance, 0.5) / 2

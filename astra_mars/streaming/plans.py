@@ -32,11 +32,11 @@ from .merging import merged
 from .passes import Finished, Passes, Route, summarised
 from .projection import READINGS, Beam
 from .scratch import Arrays, Piece, Pieces, Scratch, Stored, loaded, mapped
-from .tiles import HALO, Sources, Tiling
+from .tiles import GRAIN, HALO, SIDE, Iteration, Sources, Tiling
 
 _IN_MEMORY = 2**29  # bytes of scratch that need no disk, where there is no checkpoint to keep
 _VOXELS = 3 * 2**26  # in a slab with its halo: 48 slices of 2000 x 2000
-_THICKEST, _THINNEST = 96, 16  # likewise, in slices
+_THINNEST = 8  # slices that it keeps, however wide they are
 _BASE = 0.5 * 2**30  # bytes of the interpreter, its libraries and the rows being read
 _SCREENING = 120  # bytes for each reading of a band, at the peak
 _CHECKED = 48  # views, by which the change in the true cost is judged
@@ -65,13 +65,14 @@ class Streamed(Plan):
 
     @property
     def height(self) -> int:
-        """The most slices that a slab keeps. With its halo it fills the projector's vectors."""
-        room = _VOXELS // math.prod(self.beam.geometry.size) // _THINNEST * _THINNEST
-        return min(max(room, _THINNEST), _THICKEST) - 2 * self.halo
+        """The slices that a slab keeps: as many as fit, less what evens out the last slab."""
+        room = _VOXELS // math.prod(self.beam.geometry.size) - 2 * self.halo
+        count, most = self.geometry.slices or self.beam.rows, min(max(room, _THINNEST), SIDE)
+        return GRAIN * math.ceil(count / math.ceil(count / most) / GRAIN)
 
     def solved(self, kept: range) -> range:
-        """A slab with its halo, which starts at an even slice as every tile does."""
-        first = (kept.start - self.halo) // 2 * 2 if self.halo else kept.start
+        """A slab with its halo, which starts where a tile may."""
+        first = kept.start // GRAIN * GRAIN - self.halo if self.halo else kept.start
         return self.beam.existing(range(first, kept.stop + self.halo))
 
     def covering(self, chosen: Collection[int]) -> list[Block]:
@@ -212,14 +213,14 @@ class Local(Streamed):
     Attributes:
         certainty: the scan's usual k.
         group: how many neighbouring views are merged into one.
-        schedule: for each pass, the softening of each of its iterations.
+        schedule: for each pass, its iterations.
     """
 
     setting: Setting
     model: LocalModel
     certainty: float
     group: int
-    schedule: tuple[tuple[float, ...], ...]
+    schedule: tuple[tuple[Iteration, ...], ...]
 
     halo: ClassVar[int] = HALO
     weighs: ClassVar[bool] = True

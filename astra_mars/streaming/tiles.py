@@ -1,5 +1,6 @@
 """A slab of the volume, solved tile by tile. Each tile has a halo that is solved and dropped."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -22,9 +23,15 @@ from .coarse import Coarse
 from .projection import cut
 from .scratch import Pieces
 
-HALO = 6  # voxels. It is even, as a prior's rows of patches must fall alike in every tile.
-SIDE = 116  # the most voxels that a tile keeps each way across; with the halo, an FFT of 128
+HALO = 6  # voxels
+SIDE = 132  # the most voxels that a tile keeps each way; with the halo, an FFT of 144
+GRAIN = 4  # tiles start at multiples of this, so that a prior's rows of patches fall alike in all
 _AIR = 15.0  # a tile with nothing above this, where the main material is 1000, holds only air
+
+
+class Iteration(NamedTuple):
+    softening: float  # see `Tile.solve`
+    rough: bool  # see `Site`
 
 
 class Sources(NamedTuple):
@@ -43,12 +50,12 @@ class Sources(NamedTuple):
 
 @dataclass(frozen=True)
 class Tiling:
-    """How one pass solves its tiles. `softening` has a number for each iteration."""
+    """How one pass solves its tiles."""
 
     setting: Setting
     model: LocalModel
     geometry: Geometry
-    softening: tuple[float, ...]
+    iterations: tuple[Iteration, ...]
     first: bool
     last: bool
 
@@ -101,10 +108,13 @@ class Tiling:
         self, resources: Resources, start: Array, filtered: Array, weights: Array
     ) -> tuple[Array, float]:
         setting, k, workers = self.setting, defaults.certainty(weights), resources.workers
-        penalty = setting.prior(Site(k, start, self.geometry, setting.spacing, workers))
-        tile = Tile(self.model, weights, penalty, bounds := setting.bounds_in_units)
+        site = Site(k, start, self.geometry, setting.spacing, workers)
+        penalty = functools.cache(lambda rough: setting.prior(site._replace(rough=rough)))
+        tile = Tile(self.model, weights, bounds := setting.bounds_in_units)
         residual = filtered - tile.blurred(start) if self.first else filtered
-        image, value = tile.solve(start, residual, self.softening)
+        image, value = tile.solve(
+            start, residual, ((penalty(i.rough), i.softening) for i in self.iterations)
+        )
         if self.last and setting.refiner is not None:
             residual = residual - tile.blurred(image - start)
             image = clip(image + setting.refiner(image, residual, k, workers), *bounds)
@@ -112,9 +122,8 @@ class Tiling:
 
 
 def _cuts(count: int) -> Iterator[range]:
-    """At even places."""
-    for part in cut(range((count + 1) // 2), SIDE // 2):
-        yield range(2 * part.start, min(2 * part.stop, count))
+    for part in cut(range(math.ceil(count / GRAIN)), SIDE // GRAIN):
+        yield range(GRAIN * part.start, min(GRAIN * part.stop, count))
 
 
 def _indices(start: int, stop: int, count: int) -> np.ndarray:
