@@ -77,8 +77,10 @@ def test_the_models_blur_is_that_of_projecting_and_then_fdk(fineness):
     noise = np.random.default_rng(0).standard_normal(g.grid, np.float32)
     found = machine.fbp(machine.operator().forward(noise), math.inf)[2:-2, 2:-2, 2:-2]
     blur, _ = LocalModel(beam.blur(), 1.0).spectra(g.grid)
-    assert error(convolve(blur, noise)[2:-2, 2:-2, 2:-2], found) < 0.25
-    assert error(noise[2:-2, 2:-2, 2:-2], found) > 0.6
+    model = convolve(blur, noise)[2:-2, 2:-2, 2:-2]
+    # The true blur changes with a voxel's place between the cells, and the model is its mean.
+    assert np.sum(model * found) / np.sum(model**2) == pytest.approx(1, abs=0.1)
+    assert error(model, found) < 0.5 * error(noise[2:-2, 2:-2, 2:-2], found)
 
 
 def test_it_is_as_good_as_the_exact_solver_and_its_settings_repeat_it(scan, whole):
@@ -101,7 +103,7 @@ def test_tiles_leave_no_seam_and_a_part_is_that_part_of_the_whole(
     assert apart(np.load(out), tiled[17:22]) < 0.003
     fdk = am.reconstruct(scan, method="fdk").image
     am.reconstruct_volume(scan, out, slices=slice(17, 22), method="fdk")
-    assert apart(np.load(out), fdk[17:22]) < 0.001
+    assert np.array_equal(np.load(out), fdk[17:22])
 
 
 def test_it_resumes_in_mid_pass_and_not_from_other_readings(
@@ -142,7 +144,7 @@ def test_workers_that_cannot_see_the_disk_give_the_same_volume(scan, tmp_path, m
             raise FileNotFoundError
         return call(task, *arguments)
 
-    with Client(processes=False, n_workers=1, host="127.0.0.1", dashboard_address=None) as client:
+    with Client(processes=False, n_workers=1, dashboard_address=None) as client:
         for way in (call, blind):
             monkeypatch.setattr(passes.Task, "__call__", way)
             am.reconstruct_volume(scan, out := tmp_path / "v.npy", client=client, **QUICK)

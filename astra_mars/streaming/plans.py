@@ -1,10 +1,12 @@
 """The plans that stream, and what each of their tasks does: FDK, and the local solver."""
 
 import contextlib
+import functools
 import math
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -56,6 +58,7 @@ class Streamed(Plan):
     beam: Beam
 
     halo: ClassVar[int] = 0
+    thickest: ClassVar[int] = SIDE
     weighs: ClassVar[bool] = False  # whether it needs weights, and a coarse solve
     ending: ClassVar[str] = "direct"
 
@@ -63,11 +66,14 @@ class Streamed(Plan):
     def passes(self) -> int:
         return 1
 
-    @property
+    @functools.cached_property
     def height(self) -> int:
         """The slices that a slab keeps: as many as fit, less what evens out the last slab."""
         room = _VOXELS // math.prod(self.beam.geometry.size) - 2 * self.halo
-        count, most = self.geometry.slices or self.beam.rows, min(max(room, _THINNEST), SIDE)
+        count, most = (
+            self.geometry.slices or self.beam.rows,
+            min(max(room, _THINNEST), SIDE, self.thickest),
+        )
         return GRAIN * math.ceil(count / math.ceil(count / most) / GRAIN)
 
     def solved(self, kept: range) -> range:
@@ -76,10 +82,8 @@ class Streamed(Plan):
         return self.beam.existing(range(first, kept.stop + self.halo))
 
     def covering(self, chosen: Collection[int]) -> list[Block]:
-        parts: dict[int, list[int]] = {}
-        for number in sorted(chosen):
-            parts.setdefault(number // self.height, []).append(number)
-        slabs = [range(numbers[0], numbers[-1] + 1) for numbers in parts.values()]
+        groups = (list(part) for _, part in groupby(sorted(chosen), lambda k: k // self.height))
+        slabs = [range(numbers[0], numbers[-1] + 1) for numbers in groups]
         return [Block(self.beam.seeing(self.solved(s))[0], self.solved(s), s) for s in slabs]
 
     def is_whole(self, blocks: Sequence[Block]) -> bool:
@@ -190,6 +194,15 @@ class Streamed(Plan):
 
 @dataclass(frozen=True, eq=False)
 class StreamedFdk(Streamed):
+    thickest: ClassVar[int] = 64
+
+    def covering(self, chosen: Collection[int]) -> list[Block]:
+        """Whole slabs, so that a part of the volume equals that part of the whole."""
+        slabs = {number // self.height for number in chosen}
+        return super().covering(
+            [k for k in range(self.geometry.slices) if k // self.height in slabs]
+        )
+
     def read_band(
         self, resources: Resources, watch: Watch, rows: range, scans: list[Scan]
     ) -> Arrays:
