@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 import pytest
+from astra_mars.pipeline.stacks import InMemory, sample
 from cone_scans import ball_readings, ball_volume, cone, error
 from cuda_stand_in import Card
 from distributed import Client
@@ -16,7 +17,6 @@ from small_stacks import phantom, stack
 import astra_mars as am
 from astra_mars.cli import main
 from astra_mars.pipeline.resources import Resources
-from astra_mars.pipeline.stacks import InMemory, sample
 from astra_mars.pipeline.watch import Watch
 from astra_mars.solvers.local import LocalModel, convolve
 from astra_mars.streaming import choice, passes, plan_for, plans, projection, scratch, tiles

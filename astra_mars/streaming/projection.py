@@ -46,12 +46,14 @@ class Beam:
     def blur(self) -> tuple[float, float, float]:
         """The variance of the blur of projecting and then FBP, along z, y and x, in voxels squared.
 
-        Each of the two averages over a voxel and over a detector cell.
+        Both average over a detector cell. One that is finer than a voxel mixes in only the rim of
+        each neighbour.
         """
         g = self.geometry
         cell = g.pitch / g.magnification / g.pixel
-        up = (1 + (g.row_pitch / g.magnification / g.spacing) ** 2) / 6 if g.slices else 0.0
-        return up, (1 + (cell / g.aspect) ** 2) / 6, (1 + cell**2) / 6
+        row = g.row_pitch / g.magnification / g.spacing if g.slices else 0.0
+        z, y, x = (c / 3 if c < 1 else (1 + c**2) / 6 for c in (row, cell / g.aspect, cell))
+        return z, y, x
 
     def filtered(
         self,
