@@ -11,9 +11,7 @@ from .core.corrections import in_words
 from .core.geometry import MILLIMETRES
 from .core.result import Reconstruction, to_hu
 from .core.scan import WATER, Scan, usual_water
-from .io.images.formats.png import auto_window, like_water
-from .io.images.labelled import Window
-from .io.images.units import typical
+from .intensities import Window, auto_window, like_water, typical
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import astra_mars as am
 from astra_mars.cli import main
 from astra_mars.core.regions import coarser, cropped
 from astra_mars.io.scans import Stack
-from astra_mars.io.scans.slices import Slices
+from astra_mars.io.scans.rows import RowReader
 from astra_mars.pipeline import blocks as cones
 from astra_mars.projectors.cone.cpu import ConeOperator
 from astra_mars.runtime import memory
@@ -145,7 +145,7 @@ def test_the_command_reports_and_refuses(scan, tmp_path, monkeypatch, caplog, ca
         assert main([*line, "--slices", slices, "--report", str(tmp_path / "r.png")]) == 0
         assert np.load(tmp_path / "v.npy").shape == shape
     monkeypatch.setattr(memory, "capacity", lambda: 2**20)
-    monkeypatch.setattr(Slices, "read", None)  # the refusal comes before any reading
+    monkeypatch.setattr(RowReader, "read", None)  # the refusal comes before any reading
     with caplog.at_level(logging.ERROR):
         assert main(line) == 2
     assert "GiB of memory" in capsys.readouterr().err + caplog.text

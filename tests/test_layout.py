@@ -16,7 +16,17 @@ from astra_mars.projectors.choice import BACKENDS
 PACKAGE = Path(am.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
 ORDER = (
-    *("version", "errors", "checks", "runtime", "core", "projectors", "model", "priors"),
+    *(
+        "version",
+        "errors",
+        "checks",
+        "runtime",
+        "core",
+        "intensities",
+        "projectors",
+        "model",
+        "priors",
+    ),
     *(
         "solvers",
         "readings",

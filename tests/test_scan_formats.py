@@ -218,8 +218,8 @@ def test_compressed_frames_are_decoded_only_once(tmp_path, monkeypatch, form, ro
             file.create_dataset("counts", data=frames, chunks=(1, 40, 48), compression=1)
         owner, name = h5py.Dataset, "__getitem__"
     for limit in (
-        "scans.slices._BLOCK_BYTES",
-        "scans.slices._MOST_BYTES",
+        "scans.rows._BLOCK_BYTES",
+        "scans.rows._MOST_BYTES",
         "arrays.unpacking._IN_MEMORY",
     ):
         monkeypatch.setattr(f"astra_mars.io.{limit}", room)

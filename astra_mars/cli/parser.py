@@ -6,7 +6,7 @@ from typing import Any, NoReturn, get_args
 
 from ..core.options import DECLARED, TYPES
 from ..errors import InputError
-from ..io.images.units import UNITS
+from ..intensities import UNITS
 
 OF_THE_MACHINE = ("device", "threads", "cache")
 

@@ -11,12 +11,12 @@ from ..core.corrections import also_skipping
 from ..core.options import DECLARED, SET_UP, checked
 from ..core.result import with_earlier
 from ..errors import InputError
+from ..intensities import guess_unit
 from ..io.arrays import read_array
 from ..io.images.grey_levels import DTYPES
 from ..io.images.load import find_files, load_images
 from ..io.images.save import check_image_output, check_style, save_slices
 from ..io.images.settings import read_settings, write_settings
-from ..io.images.units import guess_unit
 from ..io.outputs import check_output
 from ..io.scans import Stack
 from ..model import own_files

@@ -8,7 +8,8 @@ from ..core.geometry import BEAMS, POSED
 from ..core.geometry import UNITS as LENGTH_UNITS
 from ..io.scans import Stack
 from ..io.scans.angles import UNITS
-from ..io.scans.opening import READINGS, Vet, open_vetted
+from ..io.scans.correcting import READINGS
+from ..io.scans.opening import Vet, open_vetted
 from ..runtime.files import PathLike
 
 _LENGTH = {"type": float, "metavar": "MM"}

@@ -37,9 +37,9 @@ def binned(rows: Iterable[tuple[Row, np.ndarray | None]], factor: int, kind: Kin
             cells += factor
             for name, (values, counted) in _addends(row, good, kind).items():
                 values = values if counted is None else np.where(counted, values, 0)
-                counted = 1 if counted is None else np.broadcast_to(counted, values.shape)
+                tally = 1 if counted is None else np.broadcast_to(counted, values.shape)
                 sums[name] = sums[name] + values if name in sums else values
-                tallies[name] = tallies.get(name, np.float32(0)) + counted
+                tallies[name] = tallies.get(name, np.float32(0)) + tally
         parts = {n: cells * _across(sums[n], factor) / _across(tallies[n], factor) for n in sums}
         if "weights" in parts:
             parts["weights"] /= cells

@@ -13,7 +13,8 @@ from ..core.corrections import also_skipping
 from ..core.options import Given, checked, spelled_out
 from ..core.result import Reconstruction, Validation
 from ..core.scan import Scan
-from ..io.images.labelled import Labelled, Window
+from ..intensities import Window
+from ..io.images.labelled import Labelled
 from ..io.images.save import check_image_output, check_style
 from ..io.outputs import check_output
 from ..io.scans import Stack

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...intensities import UNITS
 from .formats.dicom_in import is_dicom
 from .load import find_files, load_images
 from .settings import read_settings
-from .units import UNITS
 
 
 def holds_images(path: Path) -> bool:

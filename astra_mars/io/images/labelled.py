@@ -10,10 +10,10 @@ import numpy as np
 
 from ...core.geometry import MILLIMETRES, Geometry
 from ...core.result import Step
+from ...intensities import Window
 from ...version import __version__
 
 SOFTWARE = f"astra-mars {__version__}"
-Window = tuple[float, float]  # level and width, in HU
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,17 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from ... import checks
+from ... import checks, intensities
 from ...core.scan import WATER
 from ...errors import InputError, MarsWarning
 from ...runtime.files import PathLike
 from ..arrays import natural_key
 from ..arrays.lazy import reading
 from ..arrays.png import InColour
-from . import units
 from .formats import dicom_in
-from .formats.arrays_in import OPENERS
-from .source import ImageFile, NotAnImage
+from .formats.containers import OPENERS
+from .image_file import ImageFile, NotAnImage
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +56,7 @@ def load_images(
         water: the attenuation that water is given; 0.02 per mm by default.
     """
     given = [Path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    unit = None if unit is None else checks.choice("unit", unit, units.UNITS)
+    unit = None if unit is None else checks.choice("unit", unit, intensities.UNITS)
     water = WATER if water is None else checks.number("water", water, positive=True)
     return _images(given, find_files(given), unit, water)
 
@@ -105,7 +104,7 @@ def _images(
             for image in _slices(path, unit, water):
                 if image.unit not in seen:
                     seen.add(image.unit)
-                    log.info("%s: taken to be in %s", path.name, units.UNITS[image.unit])
+                    log.info("%s: taken to be in %s", path.name, intensities.UNITS[image.unit])
                 yield image
         except (NotAnImage, InColour) as error:
             if len(files) == 1:
@@ -131,11 +130,13 @@ def _slices(path: Path, unit: str | None, water: float) -> Iterator[Image]:
         picks = {source.count * k // 4 for k in (1, 2, 3)}
         sample = {index: read(index) for index in picks}
         values = np.stack(list(sample.values()))
-        unit = unit or source.unit or units.guess_unit(values)
-        grey = units.grey_range(values) if unit == "grey" else (0.0, 1.0)
+        unit = unit or source.unit or intensities.guess_unit(values)
+        grey = intensities.grey_range(values) if unit == "grey" else (0.0, 1.0)
         for index in range(source.count):
             values = sample.pop(index) if index in sample else read(index)
-            yield Image(units.to_attenuation(values, unit, water, grey), unit, source.pixel, path)
+            yield Image(
+                intensities.to_attenuation(values, unit, water, grey), unit, source.pixel, path
+            )
 
 
 def _open(path: Path) -> contextlib.AbstractContextManager[ImageFile]:

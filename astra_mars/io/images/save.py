@@ -2,20 +2,21 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from ... import checks
 from ...core.result import Reconstruction
 from ...errors import InputError
+from ...intensities import Window
 from ...runtime.files import PathLike, atomic
 from ..extras import require
 from ..outputs import check_output
 from .folders import atomic_folder, check_folder
 from .formats import dicom_out, hdf5, npy, ome_zarr, png, tiff
 from .grey_levels import DTYPES
-from .labelled import Labelled, Window
+from .labelled import Labelled
 
 WRITERS = {
     ".npy": npy.write,
@@ -118,6 +119,7 @@ def check_image_output(
 def write(image: Labelled, path: Path) -> None:
     """Write to a path that `check_image_output` gave, whole or not at all."""
     suffix = path.suffix.lower()
+    writer: Callable[[Labelled, Path], None]
     if image.names:
         writer, folder = tiff.write_series, True
     elif _is_dicom_series(path, image.stacked):

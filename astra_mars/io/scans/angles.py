@@ -17,7 +17,7 @@ from ...errors import InputError, MarsWarning
 from ..arrays import Lazy, format_of, main_array, open_arrays
 from ..arrays.lazy import small
 from ..arrays.table import read_table
-from .units import angle_unit
+from ..units import angle_unit
 
 log = logging.getLogger(__name__)
 
@@ -123,7 +123,7 @@ def _from_file(path: Path) -> tuple[np.ndarray, str | None]:
         with contextlib.ExitStack() as closing:
             arrays = open_arrays(path, closing)
             name = find_angles(arrays) or main_array(path, arrays, 1, "name the angles 'angles'")
-            return small(arrays[name]), unit_in_name(name)
+            return small(arrays[name]), angle_unit(name)
     return from_table(path)
 
 
@@ -133,15 +133,10 @@ def find_angles(arrays: Mapping[str, Lazy]) -> str | None:
     for wanted in ("angles", "theta", _ARRAY_NAME):
         names = [n for n in lists if re.fullmatch(wanted, n.rpartition("/")[2], re.IGNORECASE)]
         if len(names) > 1:  # the same angles, in both units
-            names = [name for name in names if unit_in_name(name) == "radians"]
+            names = [name for name in names if angle_unit(name) == "radians"]
         if len(names) == 1:
             return names[0]
     return None
-
-
-def unit_in_name(name: str) -> str | None:
-    match = re.search("(?:(rad)(?:s|ians?)?|(deg)(?:s|rees?)?)$", name, re.IGNORECASE)
-    return match and ("radians" if match[1] else "degrees")
 
 
 def from_table(path: Path, text: str | None = None) -> tuple[np.ndarray, str | None]:

@@ -1,7 +1,7 @@
 """Hands an open file's readings to `calibration`, and applies what it finds."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,11 @@ from ...calibration.centre_of_rotation import Centre
 from ...calibration.sample import Sample
 from ...core.angles import axis_channel
 from ...core.geometry import Geometry
-from ...corrections.raw import Correction, RawSlice
+from ...corrections.raw import Correction
 from . import scanner
 from .angles import Span, wrapped
-from .binning import Binned
+from .binned_rows import AnyReader
 from .recording import Recording
-from .slices import Slices
 
 
 def calibrated(
@@ -24,16 +23,14 @@ def calibrated(
     span: Span | None,
     found: Recording,
     options: Mapping[str, Any],
-    slices: Slices | Binned,
-    recorded: Slices,
-    solid: Sequence[RawSlice],
+    reader: AnyReader,
     correction: Correction,
 ) -> tuple[Geometry, Correction, str]:
     """The geometry and the correction as the readings show them, and how the axis is known."""
     geometry, skip = scanner.build(known), correction.skip
     if geometry.vectors is not None:
         return geometry, correction, "as given"
-    sample = _sample(geometry, slices, recorded, correction)
+    sample = _sample(geometry, reader, correction)
     if span is not None and _may_repeat(span, geometry) and "repeat" not in skip:
         inclusive = wrapped(dataclasses.replace(span, inclusive=True).even(geometry.views))
         geometry = quick.with_range(sample, geometry, inclusive)
@@ -59,17 +56,16 @@ def calibrated(
     return geometry, correction, how
 
 
-def _sample(
-    geometry: Geometry, slices: Slices | Binned, recorded: Slices, correction: Correction
-) -> Sample:
+def _sample(geometry: Geometry, reader: AnyReader, correction: Correction) -> Sample:
     unscreened = dataclasses.replace(correction, skip=(*correction.skip, "faults"))
+    recorded = reader.recorded
     frames = recorded.arrays["readings"]
     return Sample(
         geometry,
-        slices.shape[0],
-        lambda row: unscreened.apply(slices.read(row), geometry)[0],
+        reader.shape[0],
+        lambda row: unscreened.apply(reader.read(row), geometry)[0],
         (lambda view: frames.part(view, view + 1, axis=1)[:, 0]) if recorded.has_frames else None,
-        slices.factor if isinstance(slices, Binned) else 1,
+        reader.factor,
         recorded.crop[1].start,
         correction.skip,
     )

@@ -1,56 +1,40 @@
-"""Opening a scan: file, then options, then layout, then what a sample of slices settles."""
+"""Opening a scan: its header, the options, its layout, and then what a few of its rows show."""
 
 import contextlib
-import dataclasses
-import functools
 import logging
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ... import checks
-from ...core.corrections import skipped
 from ...core.geometry import Geometry
-from ...corrections import flat_field
 from ...corrections.raw import Correction, RawSlice
 from ...errors import InputError
-from ...readings.kind import guess_readings
 from ...runtime.files import PathLike
 from ..arrays import Lazy
 from ..arrays.folder import listing
 from . import layout, scanner
-from .angles import Span, resolve_angles, wrapped
-from .binning import Binned
+from .angles import Span, wrapped
+from .binned_rows import AnyReader, BinnedRowReader
 from .calibrating import calibrated
-from .hardening import with_hardening
-from .options import ARRAYS, gather, kept, overlay
-from .orbits import MOVEMENTS, Movement, read_vectors
-from .pairing import pair
+from .correcting import from_options, with_hardening
+from .frame_order import pair
+from .options import ARRAYS, gather, kept
+from .orbits import Movement
 from .readers import read_recording
 from .recording import Recording, ScanFile
-from .slices import Slices
+from .rows import RowReader
 from .stack import Stack
+from .stated import stated_values
 from .survey import survey
 
 log = logging.getLogger(__name__)
 
-READINGS = ("counts", "line-integrals")
 Vet = Callable[[Geometry, int], None]  # takes a geometry, and the factor that it is binned by
-
-_PLACED_BY_VECTORS = (
-    "angles",
-    "axis",
-    "offset",
-    "pitch",
-    "source_to_axis",
-    "source_to_detector",
-    "row_pitch",
-    "row_offset",
-    "roll",
-)
 
 
 class OnlyDescribed(InputError):
@@ -77,18 +61,21 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
     with contextlib.ExitStack() as closing:
         found = read_recording(ScanFile(Path(path), options, named, closing))
         layout.check_header(found.data)
-        values = _combine(path, found, options)
+        values = stated_values(path, found, options)
         movement = Movement.of(values, found)
         if found.refusal:
             raise _only_described(path, found, values, factor)
+
+        # Which axis of the file is which.
         data, order, angles = _arranged(Path(path), found, values, movement)
-        slices: Slices | Binned
-        slices = recorded = Slices(data, order, values, closing, found.mirrored)
+        recorded = RowReader(data, order, values, closing, found.mirrored)
         stated = {name: value for name, value in values.items() if name not in (*ARRAYS, "skip")}
         stated |= {"angles": angles, "axes": found.axes, "shifts": found.shifts}
-        if isinstance(angles, Span):
-            values["angles"] = wrapped(angles.even(slices.shape[1]))
+        span = angles if isinstance(angles, Span) else None
+        if span is not None:
+            values["angles"] = wrapped(span.even(recorded.shape[1]))
 
+        # The circular scanner as stated, on the cropped and binned detector.
         known = scanner.with_defaults(values, *recorded.detector)
         axes = movement.stated_axes(known) or found.axes
         axis = "as given" if axes or "offset" in known else "assumed"
@@ -101,32 +88,34 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
         if vet is not None and geometry.slices and not movement.leaves_plane:
             vet(geometry, factor)
 
-        sample, solid = survey(path, slices)
-        correction = _correction(values, sample)
-        if factor > 1:
-            slices = Binned(recorded, factor, correction.counts, sample)
-            sample, solid = survey(path, slices)
-            correction = _correction(slices.follow(values), sample)
+        # What the readings show.
+        reader, correction, sample, solid = _surveyed(path, recorded, values, factor)
         correction = correction.settled(sample, geometry, drift=not found.calibrated)
         if not hidden:
-            span = angles if isinstance(angles, Span) else None
-            geometry, correction, axis = calibrated(
-                known, span, found, options, slices, recorded, solid, correction
-            )
+            geometry, correction, axis = calibrated(known, span, found, options, reader, correction)
         elif axis == "assumed":
             log.info("the rotation axis is taken to be centred; --axis or --align changes that")
         if (given := values.get("beam_hardening")) is not None:
-            correction = with_hardening(correction, given, slices, solid, geometry)
+            correction = with_hardening(correction, given, reader, solid, geometry)
         whole = bool(found.grid) and "size" not in options
-        geometry = movement.applied(geometry, known, slices.shape[0], whole)
-        files = _files(Path(path), found, named)
-        ending = (
-            closing.pop_all(),
-            stated,
-            recorded,
-            functools.partial(open_scan, path, **overrides),
-        )
-        return Stack(slices, geometry, correction, files, found.format, axis, *ending)
+        geometry = movement.applied(geometry, known, reader.shape[0], whole)
+
+        files, reopen = _files(Path(path), found, named), partial(open_scan, path, **overrides)
+        held = closing.pop_all()
+        return Stack(reader, geometry, correction, files, found.format, axis, held, stated, reopen)
+
+
+def _surveyed(
+    path: PathLike, recorded: RowReader, values: Mapping[str, Any], factor: int
+) -> tuple[AnyReader, Correction, list[RawSlice], list[RawSlice]]:
+    """The rows' reader, binned if that is asked; its correction; and what `survey` gives of it."""
+    sample, solid = survey(path, recorded)
+    correction = from_options(values, sample)
+    if factor == 1:
+        return recorded, correction, sample, solid
+    reader = BinnedRowReader(recorded, factor, correction.counts, sample)
+    sample, solid = survey(path, reader)
+    return reader, from_options(reader.follow(values), sample), sample, solid
 
 
 def _arranged(
@@ -134,6 +123,7 @@ def _arranged(
 ) -> tuple[Lazy, layout.Order, np.ndarray | Span | None]:
     """The readings in the order of their angles, which axis of them is which, and those angles."""
     data, angles, beam = found.data, values.get("angles"), values.get("beam")
+    views: int | None
     if "vectors" in values:
         placed_by, views = "vectors", len(values["vectors"])
         beam = "cone" if values["vectors"].shape[1] == 12 else beam
@@ -171,83 +161,3 @@ def _files(path: Path, found: Recording, named: list[Path]) -> list[Path]:
     for other in named:
         files += listing(other) if other.is_dir() else [other]
     return list(dict.fromkeys(files))
-
-
-def _combine(path: PathLike, found: Recording, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options over the file's values, with the angles or the vectors read."""
-    grid = {} if {"size", "pixel", "spacing"} & set(options) else found.grid
-    if {"crop", "helix", "vectors"} & set(options):  # the file's grid is for other rays
-        grid = {name: value for name, value in grid.items() if name in ("pixel", "spacing")}
-    values = overlay(found.values | grid, options)
-    if (unit := found.values.get("length_unit")) == "pixel" and "pitch" in options:
-        values["length_unit"] = options.get("length_unit", "mm")
-    elif unit not in (None, "pixel", values.get("length_unit")) and "pitch" not in options:
-        raise InputError(f"length_unit: expected {unit}, as in {path}; leave it out")
-    if "vectors" in values:
-        return _with_vectors(path, values, options)
-    if isinstance(values.get("angles"), Path) and "angles" not in options:
-        log.info("the angles are taken from %s; --angles changes that", values["angles"].name)
-    if "beam" not in options and values.get("beam") == "parallel" and "source_to_axis" in options:
-        del values["beam"]  # a distance would be ignored, so ask which beam is meant
-    scanner.check_complete(str(path), found.data.shape, values, sized="pixel" in found.values)
-    expected = None if "angles" in options else found.angle_unit
-    return values | {"angles": resolve_angles(values["angles"], values.get("angle_unit"), expected)}
-
-
-def _with_vectors(
-    path: PathLike, values: dict[str, Any], options: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Vectors take the place of all else that says where the rays are."""
-    values["vectors"] = read_vectors(values["vectors"])
-    if "beam" not in values:
-        raise InputError("vectors: expected the kind of beam too; give --beam cone or parallel")
-    overruled = [name for name in _PLACED_BY_VECTORS if name in options]
-    if overruled and "vectors" not in options:
-        raise InputError(
-            f"{overruled[0]}: cannot be changed, as the vectors in {path} place the rays"
-        )
-    if "vectors" in options and not isinstance(options.get("angles"), np.ndarray):
-        if overruled:
-            log.info("the vectors place the rays, in place of %s", ", ".join(overruled))
-        dropped = {*_PLACED_BY_VECTORS, *MOVEMENTS} - {*MOVEMENTS}.intersection(options)
-        return {name: value for name, value in values.items() if name not in dropped}
-    return values
-
-
-def _correction(values: Mapping[str, Any], sample: list[RawSlice]) -> Correction:
-    calibration = [name for name in ("flat", "dark") if name in values]
-    if "readings" in values:
-        kind = checks.choice("readings", values["readings"], READINGS)
-    elif calibration:
-        kind = "counts"
-    else:
-        kind = _guess(sample[0])
-    if kind != "counts" and calibration:
-        raise InputError(
-            f"{calibration[0]}: applies to counts, got line integrals; drop it, or give "
-            "--readings counts"
-        )
-    if not isinstance(rings := values.get("rings", False), bool | np.bool_):
-        raise InputError(f"rings: expected true or false, got {rings!a}")
-    skip = skipped("skip", values.get("skip", ()))
-    if "rings" in values and not rings:
-        skip = skipped("skip", (*skip, "rings"))
-    correction = Correction(kind == "counts", 0.0, values.get("water"), bool(rings), skip=skip)
-    if (sigma := values.get("electronic_sigma")) is None:
-        darks = (correction.chosen_frames(raw)[0].dark for raw in sample)
-        sigma = np.median(
-            [flat_field.electronic_sigma(dark) for dark in darks if dark is not None] or 0
-        )
-    sigma = checks.number("electronic_sigma", sigma, 0)
-    return dataclasses.replace(correction, electronic_sigma=sigma)
-
-
-def _guess(raw: RawSlice) -> str:
-    kind = guess_readings(raw.trusted()) or ("counts" if raw.incident is not None else None)
-    if kind is None:
-        raise InputError(
-            "cannot tell whether the readings are counts or line integrals, as they show no air; "
-            "give --readings counts or --readings line-integrals"
-        )
-    log.info("the readings look like %s; --readings changes that", kind.replace("-", " "))
-    return kind

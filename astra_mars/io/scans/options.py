@@ -42,8 +42,7 @@ def gather(overrides: Mapping[str, Any]) -> tuple[dict[str, Any], list[Path]]:
     checks.known_names("scan option", given, (*OPTIONS, "geometry"))
     base, files = {}, []
     if isinstance(geometry, Geometry):
-        names = (field.name for field in dataclasses.fields(geometry))
-        base = {n: v for n in names if (v := getattr(geometry, n)) is not None}
+        base = values_of(geometry)
         base["angle_unit"] = None if "angles" in given else "radians"
     elif isinstance(geometry, str | os.PathLike):
         base, files = _read_toml(Path(geometry)), [Path(geometry)]
@@ -53,6 +52,12 @@ def gather(overrides: Mapping[str, Any]) -> tuple[dict[str, Any], list[Path]]:
         raise InputError(f"geometry: expected a TOML file or a Geometry, got {type(geometry)}")
     options = overlay(overlay({}, base), _with_paths(given, Path()))
     return options, files + [value for value in options.values() if isinstance(value, Path)]
+
+
+def values_of(geometry: Geometry) -> dict[str, Any]:
+    """The options that say what this geometry does."""
+    names = (field.name for field in dataclasses.fields(geometry))
+    return {name: value for name in names if (value := getattr(geometry, name)) is not None}
 
 
 def overlay(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:

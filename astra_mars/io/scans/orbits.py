@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ... import checks
+from ...core.field_of_view import HALF_FIELD
 from ...core.geometry import Geometry
 from ...core.orbits import orbit, shifted
 from ...errors import InputError
@@ -119,7 +120,7 @@ class Movement:
         """The circle, moved, on the grid of `known`; or in an offset scan, the `whole` field."""
         channel = circle.pitch / circle.magnification
         stage, aside = self.stage, (self.panel - circle.offset) * channel
-        half_field = abs(aside) > scanner.HALF_FIELD * circle.channels * channel
+        half_field = abs(aside) > HALF_FIELD * circle.channels * channel
         if self.finds_stage and circle.is_fan:
             # Seen from the axis, the panel is slanted by aside / near.
             near, reach = circle.distances[0], circle.channels / 2

@@ -6,8 +6,8 @@ from .formats import (
     data_exchange,
     folder,
     helsinki,
-    keyed,
     mrc,
+    named_arrays,
     nikon,
     nxtomo,
     phoenix,
@@ -25,7 +25,7 @@ READERS = (
     nxtomo.read,
     mrc.read,
     helsinki.read,
-    keyed.read,  # takes whatever is left
+    named_arrays.read,  # takes whatever is left
 )
 
 

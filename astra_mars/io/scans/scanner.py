@@ -1,6 +1,5 @@
 """A Geometry from what is known, with a default wherever one is safe."""
 
-import dataclasses
 import logging
 import math
 from collections.abc import Mapping, Sequence
@@ -9,22 +8,22 @@ from typing import Any
 import numpy as np
 
 from ... import checks
-from ...core import poses, regions
+from ...core import regions
 from ...core.angles import coverage
 from ...core.cone import in_cells
+from ...core.field_of_view import field_of_view
 from ...core.geometry import BEAMS, MAX_SIDE, POSED, Geometry
-from ...core.vectors import check_vectors, cross, nearest_circular
+from ...core.vectors import check_vectors, nearest_circular
 from ...errors import InputError
 from ...readings.binning import unbinned
 from .angles import FORMS
-from .options import GEOMETRY
+from .options import GEOMETRY, values_of
 
 log = logging.getLogger(__name__)
 
 _DISTANCES = ("source_to_axis", "source_to_detector")
 _NUMBERS = (*_DISTANCES, "pitch", "pixel", "offset", "spacing", "row_pitch", "row_offset", "roll")
 _GRID = ("size", "side", "pixel", "slices", "spacing")
-HALF_FIELD = 1 / 8  # of the detector; an axis farther off centre was moved to widen the field
 _FEWEST = 8  # channels that binning must leave
 
 Crop = tuple[range, range]  # the rows and the channels that are kept
@@ -85,12 +84,7 @@ def _from_vectors(known: dict[str, Any], rows: int) -> dict[str, Any]:
     known |= {"beam": "cone_vec" if fan else "parallel3d_vec", "rows": rows}
     if (size := checks.array("size", known.get("size", ()), np.float64).ravel()).size == 3:
         known |= {"slices": checks.integer("size", size[0]), "size": size[1:]}
-    return _values(build(known).simplest())
-
-
-def _values(geometry: Geometry) -> dict[str, Any]:
-    names = (field.name for field in dataclasses.fields(geometry))
-    return {name: value for name in names if (value := getattr(geometry, name)) is not None}
+    return values_of(build(known).simplest())
 
 
 def _upright(known: Mapping[str, Any], values: Mapping[str, Any], rows: int) -> dict[str, Any]:
@@ -127,7 +121,7 @@ def build(known: Mapping[str, Any]) -> Geometry:
         values["elevation"] = middle * near / far
     if "size" in values and "pixel" in values:
         return Geometry(**values)
-    channel, width = _field_of_view(values)
+    channel, width = field_of_view(values)
     width = side * channel if side else width
     if "size" in values:
         pixels = max(checks.array("size", values["size"]).max(initial=0), 1)
@@ -143,7 +137,7 @@ def build(known: Mapping[str, Any]) -> Geometry:
 
 def regridded(geometry: Geometry, known: Mapping[str, Any]) -> Geometry:
     """The same rays, on the grid that `known` asks for."""
-    rays = {name: value for name, value in _values(geometry).items() if name not in _GRID}
+    rays = {name: value for name, value in values_of(geometry).items() if name not in _GRID}
     return build(rays | {name: known[name] for name in _GRID if name in known})
 
 
@@ -159,7 +153,7 @@ def reduced(known: Mapping[str, Any], crop: Crop, factor: int) -> dict[str, Any]
     most = min(len(channels) // _FEWEST, len(rows) // 2 if geometry.slices else len(channels))
     if factor > max(most, 1):
         raise InputError(f"bin: expected at most {max(most, 1)} for this detector, got {factor}")
-    values = _values(regions.coarser(geometry, factor))
+    values = values_of(regions.coarser(geometry, factor))
     values = {name: values[name] for name in (*known, "row_offset") if name in values}
     values |= {name: -(-known[name] // factor) for name in ("side", "slices") if name in known}
     if "row_pitch" in known and not geometry.slices:
@@ -207,40 +201,3 @@ def describe(geometry: Geometry, axis: str, factor: int, crop: Crop) -> dict[str
 def offset_of(axis: float, known: Mapping[str, Any]) -> float:
     """From the channel at which the axis crosses the detector's middle row."""
     return round(((known["channels"] - 1) / 2 - axis) * math.cos(known.get("roll", 0)), 9)
-
-
-def _field_of_view(values: Mapping[str, Any]) -> tuple[float, float]:
-    """The width of a channel at the axis, and that of the circle that the scan sees."""
-    if "vectors" in values:
-        return _field_of_vectors(values)
-    pitch = checks.number("pitch", values["pitch"], positive=True)
-    channels, offset = values["channels"], abs(checks.number("offset", values.get("offset", 0)))
-    if offset > HALF_FIELD * channels and coverage(values["angles"]) > 1.9 * np.pi:
-        channels += 2 * offset  # a detector set to one side, to see more in a full turn
-    if values["beam"] == "parallel":
-        return pitch, channels * pitch
-    near, far = (checks.number(name, values[name], positive=True) for name in _DISTANCES)
-    fan = channels * pitch / 2 / far
-    fan = min(fan, math.pi / 2) if values["beam"] == "fan-curved" else math.atan(fan)
-    return pitch * near / far, 2 * near * math.sin(fan)
-
-
-def _field_of_vectors(values: Mapping[str, Any]) -> tuple[float, float]:
-    fan, channels = not values["beam"].startswith("parallel"), values["channels"]
-    vectors = values["vectors"]
-    if values["beam"] in POSED:
-        panel = values["rows"], channels
-        values = poses.nominal(poses.checked(vectors, fan), fan, panel, np.zeros(3))
-        vectors = poses.in_plane(vectors)
-    channel = values["pitch"] * (
-        values["source_to_axis"] / values["source_to_detector"] if fan else 1
-    )
-    first, middle, step = np.split(vectors, 3, axis=1)
-    edges = middle + np.multiply.outer([-channels / 2, channels / 2], step)
-    rays = edges - first if fan else first
-    misses = np.abs(cross(rays, edges)) / np.maximum(np.hypot(rays[..., 0], rays[..., 1]), 1e-300)
-    near, far = np.sort(np.median(misses, axis=1))  # from the axis to the two outermost rays
-    half_field = (far - near) / 2 > HALF_FIELD * (far + near) and coverage(
-        values["angles"]
-    ) > 1.9 * np.pi
-    return channel, float(2 * far if half_field else near + far)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from . import names
+from .numbering import numbers, pattern
 
 ROLES = {
     "flat": r"(flat|white|bright)(s|fields?|after|before)?|obs?|openbeams?|ff|refs?|refhst|io",
@@ -43,14 +43,14 @@ def meaning(name: str, kinds: dict[str, str]) -> str | None:
 def group(top: Path, files: list[Path]) -> list[Series]:
     groups: dict[str, list[Path]] = {}
     for file in files:
-        name = file.parent.relative_to(top) / (names.pattern(file) + file.suffix[:4].lower())
+        name = file.parent.relative_to(top) / (pattern(file) + file.suffix[:4].lower())
         groups.setdefault(name.as_posix(), []).append(file)
     return [part for name, some in groups.items() for part in _parted(Series(name, some))]
 
 
 def _parted(series: Series) -> list[Series]:
     """Series that differ only in a number, as ct5s_# and ct1s_# do, each count from the start."""
-    values = names.numbers(series.files)
+    values = numbers(series.files)
     if values.shape[1] < 2 or len(set(values[:, -1])) == len(values):
         return [series]
     kinds, which, counts = np.unique(

@@ -17,8 +17,7 @@ from ...errors import InputError, MarsWarning
 from ...readings.air import median
 from ...readings.binning import unbinned
 from . import scanner
-from .binning import Binned
-from .slices import Slices
+from .binned_rows import AnyReader
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +42,7 @@ class Stack:
 
     def __init__(
         self,
-        slices: Slices | Binned,
+        reader: AnyReader,
         geometry: Geometry,
         correction: Correction,
         files: Sequence[Path],
@@ -51,32 +50,31 @@ class Stack:
         axis: str,
         closing: contextlib.ExitStack,
         stated: Mapping[str, Any],
-        recorded: Slices,
         reopen: Callable[..., "Stack"],
     ) -> None:
         self.geometry, self.files = geometry, tuple(files)
-        self._slices, self._correction = slices, correction
-        self.binning = slices.factor if isinstance(slices, Binned) else 1
+        self._reader, self._correction = reader, correction
+        self.binning = reader.factor
         self._form, self._axis, self._closing = form, axis, closing
         self._part = "row" if geometry.is_cone else "slice"
         self._faults: dict[int, dict[str, int]] = {}
         self._odd_frames, self.skip, self.corrected = 0, correction.skip, correction.finds
-        self.stated, self._recorded, self._reopen = stated, recorded, reopen
+        self.stated, self._reopen = stated, reopen
 
     @property
     def start(self) -> float:
         """The height of slice 0 after cropping and binning, in slices. A 3D grid does not move."""
-        if self.geometry.slices or self._recorded.detector[0] == 1:
+        if self.geometry.slices or self._reader.recorded.detector[0] == 1:
             return 0.0
-        return (self._recorded.crop[0].start + unbinned(0, self.binning)) / self.binning
+        return (self._reader.recorded.crop[0].start + unbinned(0, self.binning)) / self.binning
 
     def __len__(self) -> int:
-        return self._slices.shape[0]
+        return self._reader.shape[0]
 
     def __getitem__(self, index: int) -> Scan:
         index = range(len(self))[index]
         where = f"{self._part} {index}: " if len(self) > 1 else ""
-        raw = self._slices.read(index, ahead=True)
+        raw = self._reader.read(index, ahead=True)
         scan, faults = self._correction.apply(raw, self.geometry, index)
         if not self._odd_frames and (odd := self._correction.chosen_frames(raw)[1]):
             self._odd_frames = odd
@@ -99,11 +97,13 @@ class Stack:
 
     def stored(self, index: int) -> Sequence[Mapping[str, Any]]:
         """The arrays of each detector row in this item, neither corrected nor binned."""
-        rows = range(self._recorded.shape[0])[index * self.binning : (index + 1) * self.binning]
-        return [vars(self._recorded.read(row, ahead=True)) for row in rows]
+        rows = range(self._reader.recorded.shape[0])[
+            index * self.binning : (index + 1) * self.binning
+        ]
+        return [vars(self._reader.recorded.read(row, ahead=True)) for row in rows]
 
     def corrections(self) -> dict[str, int]:
-        """How much was put right in the slices that have been read, by the correction's name."""
+        """How much was corrected in the slices that have been read, by the correction's name."""
         correction = self._correction
         faults = sum(map(collections.Counter, self._faults.values()), collections.Counter())
         counts = {
@@ -125,14 +125,16 @@ class Stack:
         }
         if not self.geometry.is_cone:
             lines["slices"] = str(len(self))
-        lines |= scanner.describe(self.geometry, self._axis, self.binning, self._recorded.crop)
+        lines |= scanner.describe(
+            self.geometry, self._axis, self.binning, self._reader.recorded.crop
+        )
         return lines | self._describe_readings(len(self) // 2)
 
     def _describe_readings(self, index: int) -> dict[str, str]:
         correction, lines = self._correction, {}
         for name in ("flat", "dark"):
-            if name in self._slices.arrays:
-                lines[f"{name}s"] = str(self._slices.arrays[name].shape[1])
+            if name in self._reader.arrays:
+                lines[f"{name}s"] = str(self._reader.arrays[name].shape[1])
         if correction.offset:
             lines["air offset"] = f"{correction.offset:+.3g}, taken off"
         if correction.rings:
@@ -140,7 +142,7 @@ class Stack:
         if correction.hardening:
             lines["beam hardening"] = f"y + {correction.hardening:g} y^2"
         try:
-            raw = self._slices.read(index)
+            raw = self._reader.read(index)
             scan, faults = correction.apply(raw, self.geometry, index)
         except InputError as error:
             return lines | {f"{self._part} {index}": str(error)}
@@ -158,7 +160,7 @@ class Stack:
         }
         here = screen(scan, self.skip).counts
         parts = [in_words(whole)] * any(whole.values()) + [in_words(here) + where] * bool(here)
-        return lines | {"put right": "; ".join(parts) or "nothing"}
+        return lines | {"corrected": "; ".join(parts) or "nothing"}
 
     def close(self) -> None:
         self._closing.close()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....errors import InputError, MarsWarning
-from ..source import ImageFile, NotAnImage, check_shape
+from ..image_file import ImageFile, NotAnImage, check_shape
 
 if TYPE_CHECKING:
     from pydicom import Dataset

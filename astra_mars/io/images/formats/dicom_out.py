@@ -9,9 +9,9 @@ import numpy as np
 
 from ....core.result import to_hu
 from ....errors import MarsWarning
+from ....intensities import auto_window
 from ..labelled import SOFTWARE, Labelled, to_json
 from .dicom_in import ROWS_REVERSED
-from .png import auto_window
 
 if TYPE_CHECKING:
     from pydicom import Dataset

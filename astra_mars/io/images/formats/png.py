@@ -6,29 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from ....core.result import to_hu
-from ..labelled import SOFTWARE, Labelled, Window
-from ..units import typical
+from ....intensities import auto_window
+from ..labelled import SOFTWARE, Labelled
 
 MAX_PIXELS = 2**26
-SOFT_TISSUE = (40.0, 400.0)
-
-
-def like_water(attenuation: float, water: float) -> bool:
-    return 0.85 < attenuation / water < 1.15
-
-
-def auto_window(image: np.ndarray, water: float, tissue: bool = True) -> Window:
-    """Soft `tissue` for an object that is mostly like water, and otherwise its whole range."""
-    rim = min(image.shape[-2:]) // 32  # an object wider than the image piles up there
-    inner = image[..., rim : -rim or None, rim : -rim or None]
-    values = inner[np.isfinite(inner)]
-    if not values.size or (like_water(level := typical(values), water) and tissue):
-        return SOFT_TISSUE
-    low, high = np.percentile(values, [0.5, 99.9]).astype(float)
-    high = min(high, 4 * level)  # a little metal must not darken all else
-    if high <= low:
-        low, high = float(values.min()), float(values.max())
-    return 1000 * ((low + high) / 2 / water - 1), 1000 * (high - low) / water or 1.0
 
 
 def write(image: Labelled, path: Path) -> None:

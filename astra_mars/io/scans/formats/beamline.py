@@ -10,7 +10,7 @@ import numpy as np
 from ....errors import InputError
 from ...arrays import hdf5
 from ...arrays.lazy import small
-from ..units import millimetres
+from ...units import millimetres
 
 log = logging.getLogger(__name__)
 

@@ -2,8 +2,8 @@
 
 from ...arrays import hdf5
 from ...arrays.lazy import small
+from ...units import angle_unit
 from ..recording import Recording, ScanFile
-from ..units import angle_unit
 from .beamline import first_pixel, unit_of
 
 _DATA = "exchange/data"

@@ -10,7 +10,7 @@ import numpy as np
 from ....errors import InputError, MarsWarning
 from ...arrays import Lazy, natural_key
 from ...arrays.folder import FRAME_SUFFIXES, listing, open_frames, subfolders
-from .. import names
+from ..numbering import Numbering
 from ..recording import Recording, ScanFile
 from ..series import LAYOUTS, ROLES, Series, choose, files_of, group, meaning
 
@@ -47,7 +47,7 @@ def read(source: ScanFile) -> Recording | None:
             f"file, such as {nearest}, name that"
         )
     scan = choose(path, series, source.key)
-    numbering = names.Numbering(scan[0].files) if len(scan) == 1 else None
+    numbering = Numbering(scan[0].files) if len(scan) == 1 else None
     files = numbering.files if numbering else sorted(files_of(scan), key=natural_key)
     found = Recording(f"folder of {len(files)} files", open_frames(files), bare=True)
     found.layout = meaning(scan[0].name, LAYOUTS)
@@ -103,7 +103,7 @@ def _suits(series: Series, scan: list[Path], data: Lazy) -> bool:
     return frames.shape[-2:] == data.shape[-2:] and not processed
 
 
-def _check_counter(numbering: names.Numbering) -> None:
+def _check_counter(numbering: Numbering) -> None:
     files, counter = numbering.files, numbering.counter
     if counter is not None and len(files) > 3 and (steps := np.diff(counter)).max() > 1:
         gap = int(np.argmax(steps > 1))

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from .... import checks
 from ...arrays import Lazy, hdf5
 from ...arrays.lazy import small
+from ...units import millimetres
 from ..recording import Recording, ScanFile
-from ..units import millimetres
 
 log = logging.getLogger(__name__)
 

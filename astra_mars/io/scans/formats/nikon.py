@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays.folder import open_frames
 from ..recording import Recording, ScanFile
-from .description import Description, cone_recording, find_description, numbered
+from .lab_scanner import Description, cone_recording, find_description, numbered
 
 log = logging.getLogger(__name__)
 

@@ -14,8 +14,8 @@ from .... import checks
 from ....errors import InputError
 from ...arrays import hdf5
 from ...arrays.lazy import small
+from ...units import angle_unit
 from ..recording import Recording, ScanFile
-from ..units import angle_unit
 from .beamline import first_pixel, unit_of
 
 log = logging.getLogger(__name__)

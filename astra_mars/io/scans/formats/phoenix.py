@@ -7,7 +7,7 @@ import numpy as np
 
 from ....errors import MarsWarning
 from ..recording import Recording, ScanFile
-from .description import Description, cone_recording, find_description, numbered
+from .lab_scanner import Description, cone_recording, find_description, numbered
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,6 @@
 
 import threading
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -93,7 +92,8 @@ def _shape(file: _Streams) -> tuple[int, ...]:
         raise InputError(f"{file.path}: expected a Zeiss scan, got an OLE file of another kind")
     views = file.number("ImageInfo/NoOfImages")
     views = min(views, file.number("ImageInfo/ImagesTaken", default=views) or views)
-    if file.number("ImageInfo/AcquisitionMode", default=0) or views < 2 or _is_volume(file.path):
+    volume = file.path.suffix.lower() == ".txm"
+    if file.number("ImageInfo/AcquisitionMode", default=0) or views < 2 or volume:
         raise InputError(
             f"{file.path}: expected the projections of a tomography, got a reconstructed volume "
             "or single images; give the scan's .txrm file"
@@ -104,10 +104,6 @@ def _shape(file: _Streams) -> tuple[int, ...]:
         for name, most in sides.items()
     )
     return views, rows, channels
-
-
-def _is_volume(path: Path) -> bool:
-    return path.suffix.lower() == ".txm"
 
 
 def _scanner(file: _Streams) -> dict[str, Any]:
@@ -127,7 +123,7 @@ def _scanner(file: _Streams) -> dict[str, Any]:
 
 def _flat(file: _Streams, shape: tuple[int, int]) -> dict[str, Lazy]:
     """The reference image, or the several that were taken during the scan."""
-    names = []
+    names: list[str] = []
     while (name := f"MultiReferenceData/Image{len(names) + 1}") in file:
         names.append(name)
     names = names or [name for name in ["ReferenceData/Image"] if name in file]

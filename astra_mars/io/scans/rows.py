@@ -1,4 +1,4 @@
-"""The readings and their companions, lined up so that one slice of each can be read."""
+"""The readings with their flats, darks and weights, read one detector row at a time."""
 
 import contextlib
 from collections.abc import Collection, Mapping
@@ -17,13 +17,23 @@ from ..arrays.unpacking import unpacked
 from .layout import AXES, Order, three_axes
 from .options import ARRAYS, kept
 
-_BLOCK_BYTES, _BLOCK_SLICES = 2**22, 8  # a block holds whichever is more
+_BLOCK_BYTES, _BLOCK_ROWS = 2**22, 8  # a block holds whichever is more
 _MOST_BYTES = 2**27  # of a block that grows to hold whole chunks
 _ALIASES = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}
 
 
-class Slices:
-    """Reads RawSlices. Every array here has three axes, of which the first is the slices or 1."""
+class RowReader:
+    """Reads each detector row as it was recorded, but for any cropping.
+
+    Attributes:
+        arrays: by name, as (rows, views or frames, channels). An axis of length 1 serves for all.
+        shape: that of the readings.
+        detector: the numbers of rows and channels before cropping.
+        crop: those of them that are kept.
+        has_frames: whether one view is quick to read.
+    """
+
+    factor = 1  # by which the detector is binned
 
     def __init__(
         self,
@@ -45,7 +55,7 @@ class Slices:
                 self.arrays[name] = self._frames(name, given, order)
         for axis in map(AXES.index, mirrored):
             self.arrays = {name: array.flip(axis) for name, array in self.arrays.items()}
-        self.detector = self.shape[::2]  # the rows and the channels, before any are cropped
+        self.detector = self.shape[::2]
         self.crop = kept(values.get("crop"), *self.detector)
         for axis, part in zip((0, 2), self.crop, strict=True):
             for name, array in self.arrays.items():
@@ -56,11 +66,11 @@ class Slices:
 
         # A row of a stack of projections touches every frame, so several are read at a time.
         size, grain = views * channels * data.dtype.itemsize, self.arrays["readings"].grain
-        self._block = 1 if order[0] == 0 else max(_BLOCK_SLICES, _BLOCK_BYTES // size)
+        self._block = 1 if order[0] == 0 else max(_BLOCK_ROWS, _BLOCK_BYTES // size)
         if grain[0] * size <= _MOST_BYTES:
             self._block = grain[0] * max(1, self._block // grain[0])
         self._always_ahead = grain[0] > count / 4  # one row costs about as much as all
-        self.has_frames = grain[1] <= views / 4  # whether one view is quick to read
+        self.has_frames = grain[1] <= views / 4
         self._unpacked = {
             name: unpacked(array, closing)
             for name, array in self.arrays.items()
@@ -68,8 +78,12 @@ class Slices:
         }
         self._held: tuple[range, dict[str, np.ndarray]] = range(0), {}
 
+    @property
+    def recorded(self) -> "RowReader":
+        return self
+
     def read(self, index: int, *, ahead: bool = False) -> RawSlice:
-        """One slice. `ahead` says that its neighbours will be wanted next."""
+        """One row. `ahead` says that its neighbours will be wanted next."""
         held = self._held
         if (ahead or self._always_ahead) and index not in held[0]:
             self._held = held = range(0), {}

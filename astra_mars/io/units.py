@@ -1,14 +1,30 @@
-"""Units as instruments' files spell them."""
+"""Units of length and angle, as files spell them."""
 
 import logging
 import re
 from typing import Any
 
-from ... import checks
-from ...errors import InputError
-from ..lengths import in_millimetres
+from .. import checks
+from ..core.geometry import MILLIMETRES
+from ..errors import InputError
 
 log = logging.getLogger(__name__)
+
+
+_RADIANS = r"(\w*?(angles?|thetas?)(in)?)?rad(s|ians?)?"
+_SPELLINGS = {
+    "m": ("meter", "metre"),
+    "cm": ("centimeter", "centimetre"),
+    "mm": ("millimeter", "millimetre"),
+    "um": ("\N{GREEK SMALL LETTER MU}m", r"\u00b5m", "micron", "micrometer", "micrometre"),
+    "nm": ("nanometer", "nanometre"),
+}
+
+
+def in_millimetres(unit: object) -> float | None:
+    """The length of a unit, or None if it is not known."""
+    word = str(unit).casefold().removesuffix("s")
+    return next((MILLIMETRES[u] for u, more in _SPELLINGS.items() if word in (u, *more)), None)
 
 
 def millimetres(name: str, value: Any, unit: str | None) -> float:
@@ -23,7 +39,7 @@ def millimetres(name: str, value: Any, unit: str | None) -> float:
 
 
 def angle_unit(text: str | None) -> str | None:
-    """The unit that an attribute or a heading names: "degrees", "radians" or None."""
+    """The unit in an attribute, a heading or a name like anglesRad: degrees, radians or None."""
     text = (text or "").casefold()
     if re.search(r"(deg|degrees?|°)\s*(c|f|celsius)\b", text):
         return None
@@ -31,4 +47,4 @@ def angle_unit(text: str | None) -> str | None:
         return "degrees"
     # "Grad" is German for degrees, and a radius is no angle.
     words = "".join(c if c.isalpha() else " " for c in text).split()
-    return "radians" if {"rad", "radian", "radians"} & set(words) else None
+    return "radians" if any(re.fullmatch(_RADIANS, word) for word in words) else None

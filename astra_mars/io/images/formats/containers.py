@@ -10,8 +10,8 @@ import numpy as np
 
 from ...arrays import Lazy, format_of, main_array, open_arrays
 from ...arrays.mrc import pixel_size
-from ...lengths import in_millimetres
-from ..source import ImageFile, check_shape
+from ...units import in_millimetres
+from ..image_file import ImageFile, check_shape
 from .hdf5 import is_ours
 
 log = logging.getLogger(__name__)

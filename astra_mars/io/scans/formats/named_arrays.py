@@ -9,11 +9,12 @@ from ....core.scan import FORMAT_VERSION
 from ....errors import InputError
 from ...arrays import Lazy, hdf5, main_array
 from ...arrays.lazy import small
-from ..angles import find_angles, unit_in_name
+from ...units import angle_unit
+from ..angles import find_angles
+from ..options import ARRAYS
 from ..recording import Recording, ScanFile
 
 _KINDS = {"counts": "counts", "sinogram": "line-integrals"}
-_ARRAYS = ("incident", "weights", "flat", "dark")
 _WORDS = ("beam", "length_unit")
 _VALUES = (
     *("beam", "angles", "pitch", "offset", "source_to_axis", "source_to_detector", "size", "pixel"),
@@ -36,12 +37,12 @@ def read(source: ScanFile) -> Recording:
     beam = hdf5.text(small(beside["beam"])) if "beam" in beside else None
     cone = beam in ("cone", *POSED)
     names = (*_VALUES, *_SINCE_VERSION_2 * cone, *_ONLY_OURS * (ours or cone))
-    values: dict[str, object] = {k: beside[k] for k in _ARRAYS if k in beside}
+    values: dict[str, object] = {k: beside[k] for k in ARRAYS if k in beside}
     values |= {k: small(beside[k]) for k in names if k in beside}
     values |= {k: hdf5.text(values[k]) for k in _WORDS if k in values}
     unit: str | None = "radians"
     if "angles" not in values and (named := find_angles(beside)):
-        values["angles"], unit = small(beside[named]), unit_in_name(named)
+        values["angles"], unit = small(beside[named]), angle_unit(named)
     if ours and cone:
         values = {"right_handed": True, "flipped": beam in POSED} | values
     if name in _KINDS:
@@ -78,5 +79,5 @@ def _readings_key(path: Path, arrays: Mapping[str, Lazy], ours: bool) -> str:
     if ours or "transforms" in arrays:
         got = "a model" if "transforms" in arrays else f"only {', '.join(arrays)[:200]!a}"
         raise InputError(f"{path}: expected a scan, with the key counts or sinogram, got {got}")
-    others = {k: v for k, v in arrays.items() if k not in (*_ARRAYS, *_VALUES)}
+    others = {k: v for k, v in arrays.items() if k not in (*ARRAYS, *_VALUES)}
     return main_array(path, others, 2, "name the counts or the sinogram with --key")

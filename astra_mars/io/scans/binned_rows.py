@@ -7,17 +7,17 @@ from typing import Any
 from ...corrections.before_binning import good_readings
 from ...corrections.raw import RawSlice
 from ...readings.binning import binned, kind_of
-from .slices import Slices
+from .rows import RowReader
 
 
-class Binned:
+class BinnedRowReader:
     """Reads the rows of a detector whose cells are `factor` times as large each way."""
 
     def __init__(
-        self, recorded: Slices, factor: int, counts: bool, sample: Sequence[RawSlice]
+        self, recorded: RowReader, factor: int, counts: bool, sample: Sequence[RawSlice]
     ) -> None:
         count, views, channels = recorded.shape
-        self._recorded, self.factor, self._rows = recorded, factor, min(factor, count)
+        self.recorded, self.factor, self._rows = recorded, factor, min(factor, count)
         self._kind = kind_of([raw.trusted() for raw in sample], counts)
         self.shape, self.arrays = (count // self._rows, views, channels // factor), recorded.arrays
 
@@ -31,9 +31,12 @@ class Binned:
 
     def read(self, index: int, *, ahead: bool = False) -> RawSlice:
         numbers = range(index * self._rows, (index + 1) * self._rows)
-        raws = (self._recorded.read(row, ahead=True) for row in numbers)
+        raws = (self.recorded.read(row, ahead=True) for row in numbers)
         rows = (
             ({n: v for n, v in vars(raw).items() if v is not None}, good_readings(raw, self._kind))
             for raw in raws
         )
         return RawSlice(**binned(rows, self.factor, self._kind))
+
+
+AnyReader = RowReader | BinnedRowReader
