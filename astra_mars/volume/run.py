@@ -107,7 +107,8 @@ def write_volume(
         vet = fitting_here(options, slices, client)
         stack = open_stack(scan, reading, options, style["spacing"], vet, held)
         options = also_skipping(options, stack.skip)
-        geometry, inputs = stack.geometry, [*stack.files, *own_files(options)]
+        geometry = stack.geometry
+        inputs: list[PathLike] = [*stack.files, *own_files(options)]
         source = Inputs(stack, chosen := choose(slices, height(stack)), init)
         stacked = slices is None or isinstance(slices, slice | range)
         shape = (len(chosen),) * stacked + geometry.size
