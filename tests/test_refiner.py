@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from phantoms import noisy_scan, scanner, training_image, turn
+from scipy import ndimage
 
 import astra_mars as am
 from astra_mars.cli import main
@@ -66,7 +67,8 @@ def test_the_residual_image_is_the_fbp_of_the_residual():
     weights = np.full(geometry.shape, 900, np.float32)
     gradient = operator.adjoint(-weights * operator.forward(missed))
     found = residual_image(gradient, defaults.certainty(operator.adjoint(weights)))
-    assert_allclose(found, missed, atol=0.07)
+    blur = (4 / 12) ** 0.5  # of a pixel and a detector cell, each met twice
+    assert_allclose(found, ndimage.gaussian_filter(missed, blur), atol=0.03)
 
 
 def test_a_correction_that_spoils_the_fit_is_scaled_back(tmp_path):

@@ -1,5 +1,6 @@
 """Tuning a model for reconstruction."""
 
+import copy
 import dataclasses
 
 import numpy as np
@@ -10,17 +11,15 @@ from scipy import ndimage
 import astra_mars as am
 from astra_mars.cli import main
 from astra_mars.model.recipes import default_recipe
+from astra_mars.pipeline.defaults import ERROR_FALL
 from astra_mars.training.crops import LocalScan, draw_crop
-from astra_mars.training.tuner import Tuner, error_gradient
+from astra_mars.training.tuner import NEGLIGIBLE, Tuner, error_gradient
 
 IMAGES = [np.maximum(training_image(seed) + 1000, 0) for seed in range(3)]
+SETTLED = 150  # iterations
 BLOBS = 1000.0 * (
     ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(12, 40, 40)), 2) > 0
 )
-
-
-def with_recipe(model, **changes):
-    return dataclasses.replace(model, recipe=dataclasses.replace(default_recipe(model), **changes))
 
 
 def local_scans(count):
@@ -28,15 +27,36 @@ def local_scans(count):
     return [LocalScan(draw_crop(IMAGES, (8, 8), random), (8, 8), random) for _ in range(count)]
 
 
-@pytest.mark.parametrize("factor", [0.5, 5])
-def test_the_slope_points_back_to_a_good_weight(factor):
-    model, (scan,) = am.load_model("st"), local_scans(1)
-    beta = factor * default_recipe(model).beta
-    less, (_, slopes), more = (
-        error_gradient(with_recipe(model, beta=beta * step), scan, 80) for step in (0.9, 1, 1 / 0.9)
-    )
-    measured = (more[0] - less[0]) / (2 * np.log(1 / 0.9)) * scan.certainty**0.4
-    assert 0.3 < slopes["beta"][0] / measured < 1.5
+@pytest.fixture(scope="module")
+def settled():
+    """A tuner of two layers, a small scan, and the gradient from runs that have settled."""
+    model = am.learn(IMAGES, 2, patch=3, iterations=10, patches=2000)
+    # Heavy tails and long ramps leave one minimum, so that the error is a smooth function.
+    recipe = dataclasses.replace(default_recipe(model), ramp=1.8, tail=0.5)
+    tuner = Tuner(model, recipe, IMAGES, seed=0)
+    scan = LocalScan(IMAGES[0][10:34, 10:34], model.box, np.random.default_rng(1))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("astra_mars.training.tuner._PUSHED", {2: SETTLED})
+        return tuner, scan, error_gradient(tuner.model(), scan, SETTLED)[1]
+
+
+@pytest.mark.parametrize("name", ["beta", "edges", "level", "threshold", "ramp", "tail", "turn"])
+def test_each_gradient_equals_a_finite_difference(settled, name):
+    tuner, scan, gradient = settled
+    direction = gradient[name] / np.abs(gradient[name]).max()
+    if name == "turn":
+        direction[:, 0] = direction[:, :, 0] = 0  # the filter of the mean stays
+
+    def error(step):
+        moved = copy.deepcopy(tuner)
+        moved.move(name, step * direction)
+        return error_gradient(moved.model(), scan, SETTLED)[0]
+
+    step = 0.02 if name == "turn" else 0.05
+    measured = (error(step) - error(-step)) / (2 * step)
+    # The tuner scales the gradient, so that every dose counts alike and a tiny error not at all.
+    scale = scan.certainty**ERROR_FALL * error(0) / np.hypot(error(0), NEGLIGIBLE)
+    assert np.sum(gradient[name] * direction) == pytest.approx(scale * measured, rel=0.1)
 
 
 def test_tuning_lowers_the_error_on_crops_that_it_did_not_see():

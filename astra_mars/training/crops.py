@@ -15,6 +15,8 @@ from ..pipeline import defaults
 
 _GRID = {2: (56, 56), 3: (7, 24, 24)}  # of a crop's patches
 _DOSE = 0.0, 0.7  # the mean and deviation of log k
+_SPARSE = 0.4, 5.0  # the share of the slices that have too few views, and by what factor at most
+_MISFIT = 0.3  # pixels: how much wider or narrower the true blur of a ray is than the projector's
 _TRIES = 100  # to find a crop with structure
 
 
@@ -40,8 +42,11 @@ def draw_crop(
 class LocalScan:
     """Of each slice of `truth`, at a random dose, sharpness and direction of the noise.
 
+    Some have too few views, and none has quite the blur that the solver assumes.
+
     Attributes:
         certainty: k, which is the same all over the crop.
+        undersampling: the crop's width over the number of views; at least 1.
         spectrum: of A'WA.
         data: A'Wy.
         scored: 1 where the error counts, and 0 on the rim, which few patches cover.
@@ -57,13 +62,18 @@ class LocalScan:
         self._frequency = np.maximum(np.hypot(rows, columns), 0.4 / across)
         direction = 2 * np.arctan2(rows, columns) - random.uniform(0, 2 * np.pi)
         uneven = np.exp(random.uniform(0, 1.6) * np.cos(direction))
-        blur = (
-            np.sinc(rows) * np.sinc(columns) * np.sinc(self._frequency * random.uniform(0.6, 1.3))
-        )
+        width = random.uniform(0.6, 1.3)  # of a detector cell
+        blur = np.sinc(rows) * np.sinc(columns) * np.sinc(self._frequency * width)
+        true_width = min(width + random.uniform(-_MISFIT, _MISFIT), 1.3)
+        misfit = np.sinc(self._frequency * true_width) / np.sinc(self._frequency * width)
         weights = (defaults.CERTAINTY * self.certainty * blur) ** 2 * uneven / uneven.mean()
-        self.spectrum = (weights / (np.pi * self._frequency)).astype(np.float32)
+        seen, self.undersampling = 1 / (np.pi * self._frequency), 1.0
+        if truth.ndim == 2 and random.random() < _SPARSE[0]:
+            self.undersampling = random.uniform(1, _SPARSE[1])
+            seen = _spokes(rows, columns, across, round(across / self.undersampling) or 1, random)
+        self.spectrum = (weights * seen).astype(np.float32)
         noise = random.standard_normal(truth.shape, np.float32)
-        self.data = convolve(self.spectrum, truth)
+        self.data = convolve(self.spectrum * np.float32(misfit.clip(max=1.5)), truth)
         self.data += convolve(np.sqrt(defaults.WEIGHT * self.spectrum), noise)
 
         rims = np.minimum(box, np.array(truth.shape) - 1) // 2
@@ -103,6 +113,15 @@ class LocalSolver:
             x = np.maximum(free * (x - convolve(self._inverse, free * gradient)), 0)
             self._previous, self.image = self.image, x
         return self
+
+
+def _spokes(
+    rows: np.ndarray, columns: np.ndarray, side: int, views: int, random: np.random.Generator
+) -> np.ndarray:
+    """The spectrum of A'A over A'1. Each view sees one line of frequencies, and nothing between."""
+    angles = np.pi * (np.arange(views) + random.random())[:, None, None] / views
+    off_line = side * np.abs(rows * np.cos(angles) + columns * np.sin(angles))
+    return side * np.mean(off_line < 0.5, axis=0)
 
 
 def convolve(spectrum: np.ndarray, image: np.ndarray) -> np.ndarray:

@@ -10,7 +10,10 @@ import numpy as np
 from scipy import ndimage
 
 FINE = 2
-_DRAWN = 0.33  # the share of the objects that are drawn
+_DRAWN = 0.42  # the share of the objects that are drawn
+# Of those, the shares that are porous, have a texture, and are blurred as by a focal spot. A network
+# that saw only flat, sharp parts would sharpen every real edge too much.
+_POROUS, _MOTTLED, _BLURRED = 0.2, 0.3, 0.5
 _WIDE = 0.12  # the share that fill the image to its corners, beyond the detector's reach
 _TRIES = 30  # to find a piece that is not mostly air
 _DENSITIES = (0, 0, 0, 280, 600, 900, 1100, 1400, 1900, 2600)
@@ -36,9 +39,12 @@ def random_object(
     if random.random() > _DRAWN:  # a real object's surface is no sharper than its inside
         body = ndimage.gaussian_filter(body, FINE * random.uniform(0.2, 1.3))
         return body * _piece(images, size, random)
-    image = body * _drawn(size, random)
-    if random.random() < 0.25:  # a focal spot's blur
-        image = ndimage.gaussian_filter(image, FINE * random.uniform(0.3, 0.9))
+    image = body * (_porous if random.random() < _POROUS else drawn_part)(size, random)
+    if random.random() < _MOTTLED:
+        mottle = _field(size, random.uniform(0.4, 1.5), random)
+        image *= np.exp(np.float32(random.uniform(0, 0.08)) * mottle)
+    if random.random() < _BLURRED:
+        image = ndimage.gaussian_filter(image, FINE * random.uniform(0.25, 0.8))
     return image
 
 
@@ -52,8 +58,7 @@ def _piece(images: Sequence[np.ndarray], size: tuple[int, ...], random: Random) 
         if random.uniform(50, 500) < crop.mean():
             break
     crop = np.pad(crop, [(0, lack) for lack in size - extent], "symmetric").astype(np.float32)
-    for axis in range(crop.ndim):
-        crop = _doubled(crop, axis)
+    crop = _finer(crop)
     if random.random() < 0.5:
         for _ in range(random.poisson(crop.size / (40 * FINE) ** crop.ndim * 4 ** (crop.ndim - 1))):
             where, cover = _anywhere(crop.shape, random.uniform(2, 9), random, powers=(2,))
@@ -61,7 +66,7 @@ def _piece(images: Sequence[np.ndarray], size: tuple[int, ...], random: Random) 
     return crop.clip(0)
 
 
-def _drawn(size: tuple[int, ...], random: Random) -> np.ndarray:
+def drawn_part(size: tuple[int, ...], random: Random) -> np.ndarray:
     """A solid with holes, inserts, rods, walls and specks: a few, or so many that they touch."""
     image = np.full(np.multiply(size, FINE), 1000, np.float32)
     smallest, largest = random.uniform(0.8, 3), random.uniform(0.08, 0.3) * size[-1]
@@ -82,6 +87,30 @@ def _drawn(size: tuple[int, ...], random: Random) -> np.ndarray:
     return image
 
 
+def _porous(size: tuple[int, ...], random: Random) -> np.ndarray:
+    """A sponge, or a maze of walls."""
+    level = _field(size, random.uniform(1.5, 7), random)
+    if random.random() < 0.5:
+        level = np.float32(random.uniform(0.2, 0.8)) - np.abs(level)
+    else:
+        level += np.float32(random.uniform(-0.8, 1.5))
+    filling = np.float32(random.choice([0, 0, 0.15, 0.4]))
+    return 1000 * (filling + (1 - filling) * _cover(level))
+
+
+def _field(size: tuple[int, ...], width: float, random: Random) -> np.ndarray:
+    """Smooth noise on the fine grid, with a standard deviation of 1."""
+    noise = random.standard_normal(size, np.float32)
+    field = _finer(ndimage.gaussian_filter(noise, width * random.lognormal(0, 0.25, len(size))))
+    return (field - field.mean()) / field.std()
+
+
+def _cover(level: np.ndarray) -> np.ndarray:
+    """About the share of each pixel in which a smooth `level` is positive."""
+    slope = np.sqrt(sum(part * part for part in np.gradient(level)))
+    return np.clip(0.5 + level / (slope + np.float32(1e-6)), 0, 1)
+
+
 def _outline(shape: tuple[int, ...], random: Random) -> np.ndarray:
     """How much of each fine pixel lies in a body that fits the field of view."""
     power = random.choice(_POWERS)
@@ -95,11 +124,13 @@ def _outline(shape: tuple[int, ...], random: Random) -> np.ndarray:
     return plane
 
 
-def _doubled(values: np.ndarray, axis: int) -> np.ndarray:
-    """Twice as many samples along an axis, by parabolas that keep each pixel's mean."""
-    slope = ndimage.correlate1d(values, [-1 / 8, 0, 1 / 8], axis)
-    halves = np.stack([values - slope, values + slope], axis + 1)
-    return halves.reshape(*values.shape[:axis], -1, *values.shape[axis + 1 :])
+def _finer(values: np.ndarray) -> np.ndarray:
+    """Twice as many samples each way, by parabolas that keep each pixel's mean."""
+    for axis in range(values.ndim):
+        slope = ndimage.correlate1d(values, [-1 / 8, 0, 1 / 8], axis)
+        halves = np.stack([values - slope, values + slope], axis + 1)
+        values = halves.reshape(*values.shape[:axis], -1, *values.shape[axis + 1 :])
+    return values
 
 
 def _anywhere(
@@ -135,6 +166,4 @@ def _superellipsoid(
     for row in np.float32(axes / radii[:, None]):
         along = sum(weight * offset for weight, offset in zip(row, offsets, strict=True))
         level = level + np.clip(np.abs(along), 0.1, 10) ** np.float32(power)
-    level **= np.float32(1 / power)
-    slope = np.sqrt(sum(part * part for part in np.gradient(level)))
-    return where, np.clip(0.5 + (1 - level) / (slope + np.float32(1e-6)), 0, 1)
+    return where, _cover(1 - level ** np.float32(1 / power))

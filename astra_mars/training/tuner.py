@@ -27,10 +27,10 @@ from .gradients import Slopes, slopes
 # Iterations before the force acts, and under it, by the dimensions. A slice's run is the longer.
 _SETTLING, _PUSHED = {2: (25, 60), 3: (20, 45)}, {2: 12, 3: 14}
 _FORCE = 5e3  # over k^2: about a tenth of the data's curvature for fine detail
-_FLOOR = 15.0  # an error that is as good as none
+NEGLIGIBLE = 15.0  # an error that is as good as none
 _WIDEST = 2.0  # few views shorten the ramp, so a model may not lean on a long one
 _RATES = {
-    "turn": 1e-3, "threshold": 1.5e-2, "tail": 3e-2,
+    "turn": 2e-3, "threshold": 1.5e-2, "tail": 3e-2,
     "level": 1e-2, "ramp": 1.5e-2, "beta": 1e-2, "edges": 2e-2,
 }  # fmt: skip
 
@@ -79,15 +79,24 @@ class Tuner:
         transforms = np.concat([self._products[:1], self._products[1:] @ self._products[:-1].mT])
         return Model(transforms, np.array(recipe.gamma), recipe=recipe, box=self._box)
 
-    def run(self, steps: int) -> Iterator[float]:
-        """Each step takes a new crop, and yields its error."""
+    def run(self, steps: int, pace: float = 1.0) -> Iterator[float]:
+        """Each step takes a new crop, and yields its error. `pace` scales the learning rates."""
         for step in range(1, steps + 1):
             scan = LocalScan(self._crop(), self._box, self._random)
-            settling = int(self._random.integers(*_SETTLING[len(self._box)]))
+            usual = self._random.integers(*_SETTLING[len(self._box)])
+            settling = round(usual * math.sqrt(scan.undersampling))
             error, gradient = error_gradient(self.model(), scan, settling)
-            warm = min(1, 30 * step / steps, step / 10)
+            warm = pace * min(1, 30 * step / steps, step / 10)
             self._descend(gradient, step, warm * math.cos(math.pi / 2 * (step - 1) / steps) ** 2)
             yield error
+
+    def move(self, name: str, change: np.ndarray) -> None:
+        """Add to the logarithms of one group of parameters, or turn the filters by `change`."""
+        if name == "turn":  # Cayley's transform keeps the filters orthogonal
+            eye, half = np.eye(change.shape[1]), change / 2
+            self._products = np.linalg.solve(eye - half, (eye + half) @ self._products)
+        else:
+            self._logs[name] += change
 
     def _crop(self) -> np.ndarray:
         return draw_crop(self._images, self._box, self._random)
@@ -102,11 +111,7 @@ class Tuner:
             self._moments[name] = mean, square
             move = mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.99**step)) + 1e-12)
             move *= -share * _RATES[name]
-            if name == "turn":  # Cayley's transform keeps the filters orthogonal
-                skew, eye = self._pace * move, np.eye(move.shape[1])
-                self._products = np.linalg.solve(eye - skew, (eye + skew) @ self._products)
-            else:
-                self._logs[name] += move
+            self.move(name, self._pace * move if name == "turn" else move)
         self._logs["threshold"] = self._logs["threshold"].clip(max=self._highest)
         self._logs["ramp"] = self._logs["ramp"].clip(max=math.log(_WIDEST))
         self._logs["tail"] = self._logs["tail"].clip(self._lowest, math.log(0.9))
@@ -114,12 +119,14 @@ class Tuner:
 
 def error_gradient(model: Model, scan: LocalScan, settling: int) -> tuple[float, Slopes]:
     """A crop's error, and its gradient."""
-    assert model.recipe is not None and model.recipe.edges is not None
-    recipe, k, workers = model.recipe, scan.certainty, Workers(1)
-    grid, level = patch_grid(scan.truth.shape, model.box), k**-defaults.THRESHOLD_GROWTH
+    assert model.recipe is not None
+    k, sparse, workers = scan.certainty, scan.undersampling, Workers(1)
+    recipe = recipes.adapted(model.recipe, 1, sparse)  # by factors, so no gradient by a log changes
+    grid = patch_grid(scan.truth.shape, model.box)
+    level = k ** (-defaults.THRESHOLD_GROWTH / sparse)
     weights = np.full(grid, k, np.float32) * lattice(grid, recipe.stride)
     mars = CompiledMars(model, recipe, weights, np.full(grid, level, np.float32), workers)
-    strengths = np.full(scan.truth.shape, model.recipe.edges * k)
+    strengths = np.full(scan.truth.shape, (recipe.edges or 0) * k)
     solver = LocalSolver(scan, [mars, CompiledEdges(strengths, defaults.FLATTEN_DELTA, 1, workers)])
 
     miss = solver.run(settling).image - scan.truth
@@ -133,7 +140,7 @@ def error_gradient(model: Model, scan: LocalScan, settling: int) -> tuple[float,
         found = slopes(model.transforms, recipe, patches, deeper, weights.ravel()[live], level)
         found["level"], found["beta"] = found["threshold"].sum(1), found["beta"].sum(keepdims=True)
         ends.append(found | {"edges": np.array([end.parts[1].update(end.image)[0]])})
-    scale = 2 * size * scan.scored.sum() * math.sqrt(square + _FLOOR**2)
+    scale = 2 * size * scan.scored.sum() * math.sqrt(square + NEGLIGIBLE**2)
     scale *= k**-defaults.ERROR_FALL  # so that every dose counts alike
     return math.sqrt(square), {name: (ends[0][name] - ends[1][name]) / scale for name in ends[0]}
 
