@@ -11,7 +11,7 @@ import training_sets
 from threadpoolctl import threadpool_limits
 
 import astra_mars as am
-from astra_mars.model.recipes import default_recipe
+from astra_mars.model.recipe_rules import default_recipe
 from astra_mars.training.tuner import Tuner
 
 MAYO = (

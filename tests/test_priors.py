@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.stats import ortho_group
 
 import astra_mars as am
-from astra_mars.model.layers import price, shrink
+from astra_mars.model.layers import code_cost, shrink
 from astra_mars.model.patches import extract, patch_grid
 from astra_mars.model.recipe import Recipe
 from astra_mars.priors import CompiledEdges, CompiledMars, EdgePreserving, Mars, mars_kernel
@@ -59,14 +59,16 @@ def test_the_kernel_equals_its_plain_twin(seed, layers, shapes, ramp, width):
 def test_shrinking_minimises_the_misfit_plus_the_price(value, threshold, m, ramp, tail):
     def cost(codes):
         paid = (
-            price(codes, threshold, m, ramp, tail) if ramp or tail else threshold**2 * (codes != 0)
+            code_cost(codes, threshold, m, ramp, tail)
+            if ramp or tail
+            else threshold**2 * (codes != 0)
         )
         return m * (value - codes) ** 2 + paid
 
     best = shrink(np.array([value]), threshold / np.sqrt(m), ramp, tail)
     assert cost(best)[0] <= cost(np.append(np.linspace(-220, 220, 20001), 0)).min() + 1e-6
     if not ramp and not tail:
-        assert price(best, threshold, m, 0.0)[0] == pytest.approx(threshold**2 * (best[0] != 0))
+        assert code_cost(best, threshold, m, 0.0)[0] == pytest.approx(threshold**2 * (best[0] != 0))
 
 
 @given(seeds, st.integers(1, 4), ramps)

@@ -10,9 +10,9 @@ from scipy import ndimage
 
 import astra_mars as am
 from astra_mars.cli import main
-from astra_mars.model.recipes import default_recipe
+from astra_mars.model.recipe_rules import default_recipe
 from astra_mars.pipeline.defaults import ERROR_FALL
-from astra_mars.training.crops import LocalScan, draw_crop
+from astra_mars.training.crops import CropScan, draw_crop
 from astra_mars.training.tuner import NEGLIGIBLE, Tuner, error_gradient
 
 IMAGES = [np.maximum(training_image(seed) + 1000, 0) for seed in range(3)]
@@ -24,7 +24,7 @@ BLOBS = 1000.0 * (
 
 def local_scans(count):
     random = np.random.default_rng(5)
-    return [LocalScan(draw_crop(IMAGES, (8, 8), random), (8, 8), random) for _ in range(count)]
+    return [CropScan(draw_crop(IMAGES, (8, 8), random), (8, 8), random) for _ in range(count)]
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def settled():
     # Heavy tails and long ramps leave one minimum, so that the error is a smooth function.
     recipe = dataclasses.replace(default_recipe(model), ramp=1.8, tail=0.5)
     tuner = Tuner(model, recipe, IMAGES, seed=0)
-    scan = LocalScan(IMAGES[0][10:34, 10:34], model.box, np.random.default_rng(1))
+    scan = CropScan(IMAGES[0][10:34, 10:34], model.box, np.random.default_rng(1))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("astra_mars.training.tuner._PUSHED", {2: SETTLED})
         return tuner, scan, error_gradient(tuner.model(), scan, SETTLED)[1]

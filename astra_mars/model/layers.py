@@ -5,16 +5,28 @@ With transforms O_l, codes Z_l and residuals R_{l+1} = O_l R_l - Z_l, the cost i
     sum_l |R_{l+1}|^2 + t_l^2 |Z_l|_0
 
 The paper's threshold H is hard. A *ramp* makes it firm: continuous, so that a small change of the
-scan makes a small change of the image. `price` then stands in for t^2 |Z|_0. A *tail*
-keeps the price rising for ever, so that a pattern is still resisted once it is strong.
+scan makes a small change of the image. `code_cost` then stands in for t^2 |Z|_0. A *tail*
+keeps a code's cost rising with its size, so that a pattern is still resisted once it is strong.
 
 Layers count from 0 here, so that layer l has m = L - l layers from itself to the last.
 """
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
+
+import numpy as np
 
 from ..runtime.device import Array, namespace
+
+ROUNDING = 1e-2  # the least threshold of a fast kernel: smaller codes are float32's rounding errors
+
+
+def pixel_filters(transforms: np.ndarray) -> np.ndarray:
+    """Q_l = O_l ... O_1: each layer's filters as they act on a patch itself, in float64."""
+    # Not by BLAS, which would start threads of its own.
+    products = accumulate(transforms.astype(float), lambda q, o: np.einsum("ij,jk", o, q))
+    return np.array(list(products))
 
 
 def back_sums(transforms: Sequence[Array], codes: Sequence[Array]) -> list[Array]:
@@ -52,7 +64,7 @@ def shrink(values: Array, level: Array, ramp: float, tail: Array = 0.0) -> Array
     return values * xp.astype(size >= level, values.dtype)
 
 
-def price(codes: Array, threshold: Array, m: int, ramp: float, tail: Array = 0.0) -> Array:
+def code_cost(codes: Array, threshold: Array, m: int, ramp: float, tail: Array = 0.0) -> Array:
     """What each code costs. `update_codes` minimises exactly this plus the misfit.
 
     With no ramp or tail it is t^2 for a code that is not zero. A ramp makes it the minimax concave

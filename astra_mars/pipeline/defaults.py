@@ -32,7 +32,7 @@ FLATTEN_DELTA = 10.0  # of the weak EP term beside MARS
 THRESHOLD_GROWTH = 0.1  # with the noise, as a power
 ERROR_FALL = 0.4  # the error falls as about this power of k
 END_WEIGHT = 2.0  # of a volume's first and last patches, as few others cover its end slices
-_LEAST_CERTAINTY = 0.15  # with a weaker penalty, fitting the noise would be worth the codes' price
+_LEAST_CERTAINTY = 0.15  # with a weaker penalty, fitting the noise would be worth the codes' cost
 # By the patch's dimensions. A box of voxels tells structure from far more noise than a square does,
 # so its run may start sharp, and then has little left to do.
 _START, _SHARPEST, _TOLERANCE = {2: 0.35, 3: 1.0}, {2: 1.0, 3: 2.0}, {2: 7e-4, 3: 6.5e-3}

@@ -7,11 +7,11 @@ from .. import checks
 from ..core.geometry import Geometry
 from ..core.options import Given
 from ..errors import InputError
-from ..model import Model, load_model, recipes
+from ..model import Model, load_model, recipe_rules
 from ..model.patches import centres, lattice
 from ..model.recipe import Recipe
 from ..priors import CompiledEdges, CompiledMars, CudaEdges, CudaMars, Penalty, Sum
-from ..priors.own import Checked
+from ..priors.user import UserPenalty
 from ..runtime.device import Array, namespace, on_card, to_host
 from ..runtime.threads import Workers
 from . import defaults
@@ -98,10 +98,12 @@ class Learned:
         return "mars3-tuned" if by_hand or few else defaults.DEFAULT_MODEL
 
     def _default_recipe(self, given: Given) -> Recipe:
-        return recipes.default_recipe(self.model)
+        return recipe_rules.default_recipe(self.model)
 
     def __call__(self, site: Site) -> Penalty:
-        recipe = recipes.adapted(self._recipe, self._gain, defaults.undersampling(site.geometry))
+        recipe = recipe_rules.adapted(
+            self._recipe, self._gain, defaults.undersampling(site.geometry)
+        )
         k = centres(site.certainty, self.box)
         thinner = site.rough and len(self.box) == 3 and 2 * recipe.stride <= min(self.box[:2])
         rows = lattice(k.shape, recipe.stride * (1 + thinner))
@@ -109,7 +111,7 @@ class Learned:
             rows[[0, -1]] *= defaults.END_WEIGHT
         levels = defaults.threshold_levels(k, site.geometry)
         learned = mars(site, self.model, recipe, k * namespace(k).asarray(rows), levels)
-        # The sweep is last, so that its one wait for a card brings the other sums too.
+        # The sweep is last, so that its one wait for the GPU serves the other sums too.
         return Sum(edges(site, recipe.edges or 0, defaults.FLATTEN_DELTA), learned)
 
 
@@ -143,7 +145,7 @@ class Own:
         self._make, self._gain = settings["prior"], 2 ** settings["strength"]
 
     def __call__(self, site: Site) -> Penalty:
-        return Checked(self._make(to_host(site.certainty).copy()), site.certainty, self._gain)
+        return UserPenalty(self._make(to_host(site.certainty).copy()), site.certainty, self._gain)
 
 
 def edges(site: Site, beta: float, delta: float) -> Penalty:

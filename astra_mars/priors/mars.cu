@@ -11,13 +11,13 @@ const unsigned short LAST = 0x8000;  // marks the label of a patch's last code
 struct __align__(16) Filter { float tap[PADDED]; };
 struct Rule { float threshold, ramp, tail; };
 
-// `shrink` and `price` of `model/layers.py`, for a size that has reached its level.
+// `shrink` and `code_cost` of `model/layers.py`, for a size that has reached its level.
 __device__ inline float shrunk(float size, float level, Rule rule) {
     const float kept = size - rule.tail * level;
     return rule.ramp > 0 ? fminf(kept, (size - level) * (1 + (1 - rule.tail) / rule.ramp)) : kept;
 }
 
-__device__ inline float price(float size, float level, Rule rule) {
+__device__ inline float code_cost(float size, float level, Rule rule) {
     const float top = 1 + rule.ramp - rule.tail, bent = fminf(size, top * level);
     return (1 - rule.tail) * bent * (2 * level - bent / top) + rule.tail * 2 * level * size;
 }
@@ -63,7 +63,7 @@ extern "C" __global__ void run(Index count, Index down, Index across, const int*
                 const float size = shrunk(fabsf(value), level, rules[label]);
                 const float code = value < 0 ? -size : size;
                 add(u, -code, filters[label]);
-                penalty += m * price(size, level, rules[label]);
+                penalty += m * code_cost(size, level, rules[label]);
                 if (layer > 0) found[kept] = code, which[kept++] = label;
             }
             EVERY(k) penalty += u[k] * u[k];

@@ -1,7 +1,7 @@
 """The MARS penalty, written plainly for any array library. One layer is ST."""
 
 from ..model import Model
-from ..model.layers import back_sums, price, update_codes
+from ..model.layers import back_sums, code_cost, update_codes
 from ..model.patches import coverage, extract, overlap_add
 from ..model.recipe import Recipe
 from ..runtime.device import Array, dot, namespace
@@ -49,7 +49,9 @@ class Mars:
             tail = xp.asarray(self._recipe.tail[layer, :, None], dtype=image.dtype)
             rule = gamma, layers - layer, self._recipe.ramp[layer], tail
             codes[layer], residual = update_codes(transforms[layer], residual, back, *rule)
-            value += dot(weights, xp.sum(residual * residual + price(codes[layer], *rule), axis=0))
+            value += dot(
+                weights, xp.sum(residual * residual + code_cost(codes[layer], *rule), axis=0)
+            )
         explained = transforms[0].T @ (codes[0] + back_sums(transforms, codes)[0])  # S_0 / L
         columns = 2 * layers * weights * (patches - explained)
         return value, overlap_add(columns, image.shape, self._model.box)

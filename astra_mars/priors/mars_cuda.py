@@ -9,24 +9,22 @@ the additions cannot change the sum. Of the layers after the first, the codes th
 kept: each patch's in a row, with a *label* for each that says which filter of which layer it is.
 """
 
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from ..model import Model
+from ..model.layers import ROUNDING, pixel_filters
 from ..model.patches import sides
 from ..model.recipe import Recipe
 from ..runtime.device import Array, CardError, namespace, to_host
 from ..runtime.fusion import fused
 from ..runtime.launch import launch, read
 from .mars import Mars
-from .mars_kernel import _after
 
-_FINENESS = 2.0**28  # steps to 1, at the greatest weight; which leaves a range of 3e10
-_ROUNDING = 1e-2  # the least threshold: what is smaller is the rounding of a patch's mean
+_FINENESS = 2.0**28  # fixed-point steps in 1, at the greatest weight; int64 then reaches 3e10
 _FIRST_ROOM = 8  # codes a patch, before any have been counted
-_MOST = 2**32 - 1  # codes; a start is 32 bits
+_MOST = 2**32 - 1  # codes, as the index of a patch's first code has 32 bits
 
 
 class CudaMars(Mars):
@@ -35,13 +33,13 @@ class CudaMars(Mars):
         super().__init__(model, recipe, weights, levels)
         deep, tall, wide = sides(model.box, 3)
         self._source = read(__package__, "mars.cu", LAYERS=layers, DEEP=deep, TALL=tall, WIDE=wide)
-        products = np.pad(list(accumulate(model.transforms, _after)), ((0, 0), (0, 0), (0, -n % 4)))
+        products = np.pad(pixel_filters(model.transforms), ((0, 0), (0, 0), (0, -n % 4)))
         level = recipe.thresholds / np.sqrt(np.arange(layers, 0, -1))[:, None]
         rules = np.empty((layers, n, 3))
-        rules[..., 0], rules[..., 2] = np.maximum(level, _ROUNDING), recipe.tail
+        rules[..., 0], rules[..., 2] = np.maximum(level, ROUNDING), recipe.tail
         rules[..., 1] = np.array(recipe.ramp)[:, None]
         heaviest = to_host(xp.max(weights, axis=-1)).ravel()
-        rows = np.flatnonzero(heaviest).astype(np.int32)  # of patches; others have no say
+        rows = np.flatnonzero(heaviest).astype(np.int32)  # of patches that have a weight
         self._patches = len(rows) * weights.shape[-1]
         self._fineness = _FINENESS / float(heaviest.max() or 1)
         tables = rows, products.astype(np.float32), rules.astype(np.float32)
@@ -59,7 +57,7 @@ class CudaMars(Mars):
         given = *self._tables, *self._stored, starts, *lists, room, taken, image, fixed
         value, kept = launch(self._source, self._patches, *image.shape[-2:], *given, sums=2)
         if (need := int(float(kept))) > _MOST:
-            raise CardError(f"the card cannot keep {need} codes")
+            raise CardError(f"the GPU cannot store {need} sparse codes")
         self._room = max(2 * need, self._patches) if starts.size else 0
         if need > room:  # the old codes are untouched, so it can start again
             del given, lists, zeros, taken, fixed

@@ -10,11 +10,10 @@ neighbours in a row as there are lanes. The next sweep needs no codes of the fir
 others it keeps the rows that are not zero, packed end to end.
 """
 
-from itertools import accumulate
-
 import numpy as np
 
 from ..model import Model
+from ..model.layers import ROUNDING, pixel_filters
 from ..model.patches import sides
 from ..model.recipe import Recipe
 from ..runtime.jit import inlined, kernel
@@ -36,8 +35,7 @@ from .mars import Mars
 _BAND = 16  # rows of patches for one task, in every slice; no patch is taller
 _BLOCK = 8  # rows of a product held in registers
 _ANALYSE, _REMOVE, _GATHER = range(3)  # the matrices Q_l, -Q_l' and m_l Q_l', each stored by input
-_RULE = 6  # numbers that describe a filter's H and price
-_ROUNDING = 1e-2  # the least threshold: what is smaller is the rounding of a patch's mean
+_RULE = 6  # numbers that describe a filter's threshold function and its codes' cost
 
 
 class CompiledMars(Mars):
@@ -54,12 +52,12 @@ class CompiledMars(Mars):
         layers, length, _ = model.transforms.shape
         n, m = -(-length // _BLOCK) * _BLOCK, np.arange(layers, 0, -1)[:, None]
         products = np.zeros((layers, n, n))
-        products[:, :length, :length] = list(accumulate(model.transforms, _after))
+        products[:, :length, :length] = pixel_filters(model.transforms)
         matrices = aligned_zeros(3, layers, n, n)
         matrices[:] = products.mT, -products, m[..., None] * products
         ramp, tail = np.array(recipe.ramp)[:, None], recipe.tail
         top = 1 + ramp - tail  # the code at the top of the ramp, over the threshold
-        level = np.maximum(recipe.thresholds / np.sqrt(m), _ROUNDING)
+        level = np.maximum(recipe.thresholds / np.sqrt(m), ROUNDING)
         parts = level, 1 + ramp, top / np.where(ramp, ramp, np.inf), tail, top, (1 - tail) / top
         rules = np.full((layers, n, _RULE), 1e6, np.float32)
         rules[:, :length] = np.stack(np.broadcast_arrays(*parts), axis=-1)
@@ -93,7 +91,10 @@ class CompiledMars(Mars):
     def _sweep(self, image: np.ndarray) -> tuple[float, np.ndarray]:
         gradient, total = np.zeros(image.shape, np.float32), 0.0
         firsts = range(0, self._weights.shape[-2], _BAND)
-        for apart in (firsts[::2], firsts[1::2]):  # so no two tasks add to the same pixel
+        for apart in (
+            firsts[::2],
+            firsts[1::2],
+        ):  # alternate bands share no pixel, so tasks do not race
             total += sum(self._workers.map(lambda first: self._band(image, gradient, first), apart))
         return total, gradient
 
@@ -130,10 +131,6 @@ def _widened(band: np.ndarray, width: int, fill: float) -> np.ndarray:
     return wider
 
 
-def _after(first: np.ndarray, then: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,jk", then, first, dtype=float)  # not BLAS, which would wake its threads
-
-
 # The kernels index flat arrays and take no slices, which would double the time to compile them.
 @kernel
 def _sweep(  # type: ignore[no-untyped-def]
@@ -146,7 +143,7 @@ def _sweep(  # type: ignore[no-untyped-def]
     size, zero, cost = n * w, splat(0, lanes), 0.0
     nothing, u = (layers - 1) * size, layers * size
     v, q, total = u + size, u + 2 * size, u + 3 * size
-    start = read = written = slot = len(every) - n  # 0, but no constant to compile a helper for
+    start = read = written = slot = len(every) - n  # numba recompiles helpers for a literal 0
     for place in range(0, weights.size, w):
         weight = load(weights, place, lanes)
         if not any_above(weight, splat(1e-30, lanes)):
@@ -202,7 +199,7 @@ def _sweep(  # type: ignore[no-untyped-def]
 
 @inlined
 def _shrink(work, q, rules, layer, level, rows, at, out, lanes):  # type: ignore[no-untyped-def]
-    """`shrink` and `price` of `model/layers.py`. Keeps the rows that are not zero in every lane."""
+    """`shrink` and `code_cost` of `model/layers.py`. Rows that are all zero are dropped."""
     end, n, w, zero = at, rules.shape[1], len(lanes), splat(0, lanes)
     for k in range(n):
         value = load(work, q + k * w, lanes)

@@ -1,7 +1,7 @@
-"""Small problems to tune on: a crop of a clean image, and the *local* form of a scan of it.
+"""Small problems to tune on: a crop of a clean image, and a filter that stands for its scan.
 
-A crop is too small to scan. But near a pixel A'WA is a filter, with the spectrum A'w / (pi f) of
-`docs/method.md`, and the noise can be drawn to match.
+A crop is too small to scan. But near a pixel A'WA is a filter, with the spectrum A'w / (pi f) at f
+cycles a pixel, and the noise can be drawn to match.
 """
 
 import copy
@@ -23,7 +23,7 @@ _TRIES = 100  # to find a crop with structure
 def draw_crop(
     images: Sequence[np.ndarray], box: tuple[int, ...], random: np.random.Generator
 ) -> np.ndarray:
-    """Turned and flipped at random. Matter with structure is favoured over air and flat regions."""
+    """Transposed and flipped at random. Structure is favoured over air and flat regions."""
     image = images[int(random.integers(len(images)))]
     image = np.flip(image, tuple(np.flatnonzero(random.random(image.ndim) < 0.5)))
     if box[-1] == box[-2] and random.random() < 0.5:
@@ -39,8 +39,8 @@ def draw_crop(
     )
 
 
-class LocalScan:
-    """Of each slice of `truth`, at a random dose, sharpness and direction of the noise.
+class CropScan:
+    """A scan of each slice of `truth`, at a random dose, sharpness and direction of the noise.
 
     Some have too few views, and none has quite the blur that the solver assumes.
 
@@ -85,23 +85,23 @@ class LocalScan:
         return np.maximum(convolve(1 / (self.spectrum + hold), self.data), 0)
 
 
-class LocalSolver:
-    """The fast solver, for which a local scan has an exact preconditioner."""
+class CropSolver:
+    """The fast solver, for which a `CropScan` has an exact preconditioner."""
 
-    def __init__(self, scan: LocalScan, parts: Sequence[Any]) -> None:
+    def __init__(self, scan: CropScan, parts: Sequence[Any]) -> None:
         self._scan, self.parts, self._count = scan, parts, 0
         self.image = self._previous = scan.start()
         self._data = scan.data
         curvature = sum(float(part.curvature.max()) for part in parts)
         self._inverse, self._most = 1 / (scan.spectrum + curvature), scan.spectrum.max() + curvature
 
-    def pushed(self, force: np.ndarray) -> "LocalSolver":
+    def pushed(self, force: np.ndarray) -> "CropSolver":
         """A copy that goes on with `-force . x` added to its cost."""
         twin = copy.copy(self)
         twin.parts, twin._data = [copy.copy(part) for part in self.parts], self._data + force
         return twin
 
-    def run(self, iterations: int) -> "LocalSolver":
+    def run(self, iterations: int) -> "CropSolver":
         for _ in range(iterations):
             self._count += 1
             pace = (self._count + 1) / (self._count + 4)

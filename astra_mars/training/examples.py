@@ -69,10 +69,10 @@ def _origin(item: Any) -> tuple[tuple[int, ...], Any]:
     return np.shape(item), getattr(item, "series", None)
 
 
-def holding(
+def reservoir(
     images: Iterable[np.ndarray], held: list[np.ndarray], seed: int
 ) -> Iterator[np.ndarray]:
-    """Pass the images on, and leave in `held` a uniform sample of those with any matter in them."""
+    """Pass the images on, and keep in `held` a uniform sample of those that are not all air."""
     random, keys = np.random.default_rng(seed), []
     for image in images:
         yield image

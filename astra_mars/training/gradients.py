@@ -1,23 +1,26 @@
-"""How the MARS penalty changes with the model. Its codes are at their best, so they may stand."""
+"""The gradient of the MARS penalty by the model's parameters.
+
+The codes minimise the penalty, so they can be held fixed while it is differentiated.
+"""
 
 import math
 
 import numpy as np
 
-from ..model.layers import back_sums, price, update_codes
+from ..model.layers import back_sums, code_cost, update_codes
 from ..model.recipe import Recipe
 
-Slopes = dict[str, np.ndarray]
+Gradients = dict[str, np.ndarray]
 
 
-def slopes(
+def penalty_gradients(
     transforms: np.ndarray,
     recipe: Recipe,
     patches: np.ndarray,
     deeper: np.ndarray,
     weights: np.ndarray,
     level: float,
-) -> Slopes:
+) -> Gradients:
     """The derivatives of the penalty, after one more sweep from the `deeper` layers' codes.
 
     They are by the logarithms of beta, each threshold, each ramp and each tail, and by a `turn`:
@@ -37,7 +40,7 @@ def slopes(
         rows.append(
             {
                 "beta": np.sum(
-                    (residual * residual + price(codes[layer], *rule)) @ weights, dtype=float
+                    (residual * residual + code_cost(codes[layer], *rule)) @ weights, dtype=float
                 ),
                 "threshold": m * 2 * low * ((1 - tail) * first + tail * whole),
                 "ramp": m * ramp * by_ramp.sum(),

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import checks
 from ..errors import InputError
-from ..model import recipes
+from ..model import recipe_rules
 from ..model.file import MAX_LAYERS, Model, checked_box
 from ..model.learner import Learner
 from ..model.refiner import Refiner
@@ -85,7 +85,7 @@ def learn(
     wanted = None if patches is None else checks.integer("patches", patches, 1, room)
     workers = Workers(threads)
     shifted, held = examples.shifted_hu(images, box, water), list[np.ndarray]()
-    shifted = examples.holding(shifted, held, seed) if steps else shifted
+    shifted = examples.reservoir(shifted, held, seed) if steps else shifted
     sample, count = examples.sample(shifted, box, wanted, room, seed)
 
     learner, costs = Learner(sample, layers, workers, thresholds, target, box), []
@@ -112,7 +112,7 @@ def learn(
     if not steps:
         return model
     with threadpool_limits(1, "blas"):  # the matrices are small
-        tuner = Tuner(model, recipes.default_recipe(model), held, seed)
+        tuner = Tuner(model, recipe_rules.default_recipe(model), held, seed)
         for step, error in enumerate(tuner.run(steps), 1):
             if stop(iterations + step, error):
                 break
@@ -156,7 +156,7 @@ def learn_refiner(
         ) from None
     held: list[np.ndarray] = []
     shifted = examples.shifted_hu(images, (4,) * dimensions, water)
-    count = sum(1 for _ in examples.holding(shifted, held, seed))
+    count = sum(1 for _ in examples.reservoir(shifted, held, seed))
     if not any(np.ptp(image) for image in held):
         got = "only flat ones" if count else "none"
         raise InputError(f"images: expected some with structure to learn from, got {got}")

@@ -16,7 +16,9 @@ _CHANNELS, _BLOCKS = 48, {2: 6, 3: 4}
 _CROP, _BATCH = {2: (64, 64), 3: (16, 32, 32)}, {2: 6, 3: 3}
 _FLOOR = 12.0  # an error that is as good as none, in the solver's units
 _RATE, _MOMENTUM, _DECAY = 0.008, 0.93, 0.02  # of the steps, whose singular values are all about 1
-_TAIL_PACE = 0.012  # the last kernel moves slowly, as the features are far larger than the correction
+_TAIL_PACE = (
+    0.012  # the last kernel moves slowly, as the features are far larger than the correction
+)
 _WARM_UP, _COOL_DOWN = 0.02, 0.7  # shares of the run, over which the rate rises and falls
 _QUINTIC = 3.4445, -4.7750, 2.0315  # Jordan's; five rounds take any singular value to about 1
 

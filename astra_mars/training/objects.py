@@ -11,8 +11,8 @@ from scipy import ndimage
 
 FINE = 2
 _DRAWN = 0.42  # the share of the objects that are drawn
-# Of those, the shares that are porous, have a texture, and are blurred as by a focal spot. A network
-# that saw only flat, sharp parts would sharpen every real edge too much.
+# Of those, the shares that are porous, have a texture, and are blurred as by a focal spot.
+# A network that saw only flat, sharp parts would sharpen every real edge too much.
 _POROUS, _MOTTLED, _BLURRED = 0.2, 0.3, 0.5
 _WIDE = 0.12  # the share that fill the image to its corners, beyond the detector's reach
 _TRIES = 30  # to find a piece that is not mostly air

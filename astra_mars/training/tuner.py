@@ -11,25 +11,25 @@ x+ and x- minimise it with a force of +-h dE/dx added, then for any parameter p 
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
 
 import numpy as np
 
-from ..model import Model, recipes
+from ..model import Model, recipe_rules
+from ..model.layers import pixel_filters
 from ..model.patches import extract, lattice, patch_grid
 from ..model.recipe import Recipe
 from ..pipeline import defaults
 from ..priors import CompiledEdges, CompiledMars
 from ..runtime.threads import Workers
-from .crops import LocalScan, LocalSolver, draw_crop
-from .gradients import Slopes, slopes
+from .crops import CropScan, CropSolver, draw_crop
+from .gradients import Gradients, penalty_gradients
 
-# Iterations before the force acts, and under it, by the dimensions. A slice's run is the longer.
+# By the dimensions: the range of the iterations before the force acts, and how many it acts for.
 _SETTLING, _PUSHED = {2: (25, 60), 3: (20, 45)}, {2: 12, 3: 14}
 _FORCE = 5e3  # over k^2: about a tenth of the data's curvature for fine detail
 NEGLIGIBLE = 15.0  # an error that is as good as none
-_WIDEST = 2.0  # few views shorten the ramp, so a model may not lean on a long one
-_RATES = {
+_WIDEST = 2.0  # few views shorten the ramp, so a model may not rely on a longer one
+_RATES = {  # Adam's learning rate for each group of parameters
     "turn": 2e-3, "threshold": 1.5e-2, "tail": 3e-2,
     "level": 1e-2, "ramp": 1.5e-2, "beta": 1e-2, "edges": 2e-2,
 }  # fmt: skip
@@ -57,10 +57,10 @@ class Tuner:
             "beta": np.log([recipe.beta]),
             "edges": np.log([recipe.edges or 1.0]),
         }
-        # The error alone would smooth faint lesions away, so the slopes' thresholds may not rise.
-        spared = np.take_along_axis(recipes.spared(model), order, 1)
-        self._highest = np.where(spared, self._logs["threshold"], np.inf)
-        # Nor may the first layer's tails fall: crops lack the misfit that they hold in check.
+        # The error alone would blur faint lesions, so the smoothest filters' thresholds may not rise.
+        smoothest = np.take_along_axis(recipe_rules.smoothest_filters(model), order, 1)
+        self._highest = np.where(smoothest, self._logs["threshold"], np.inf)
+        # The first layer's tails may not fall: they resist real scans' flaws, which crops lack.
         self._lowest = np.where(np.arange(len(order))[:, None], -np.inf, self._logs["tail"])
         self._moments: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         # A filter with a large response must turn slowly, or it would leak into the quiet ones.
@@ -82,7 +82,7 @@ class Tuner:
     def run(self, steps: int, pace: float = 1.0) -> Iterator[float]:
         """Each step takes a new crop, and yields its error. `pace` scales the learning rates."""
         for step in range(1, steps + 1):
-            scan = LocalScan(self._crop(), self._box, self._random)
+            scan = CropScan(self._crop(), self._box, self._random)
             usual = self._random.integers(*_SETTLING[len(self._box)])
             settling = round(usual * math.sqrt(scan.undersampling))
             error, gradient = error_gradient(self.model(), scan, settling)
@@ -101,10 +101,10 @@ class Tuner:
     def _crop(self) -> np.ndarray:
         return draw_crop(self._images, self._box, self._random)
 
-    def _descend(self, gradient: Slopes, step: int, share: float) -> None:
+    def _descend(self, gradient: Gradients, step: int, share: float) -> None:
         for name, slope in gradient.items():
             mean, square = self._moments.get(name, (0 * slope, 0 * slope))
-            if step > 10:  # a crop that tips into another minimum gives a wild slope
+            if step > 10:  # a crop that tips into another minimum gives an outlier: clip it
                 usual = np.sqrt(square.sum() / (1 - 0.99 ** (step - 1)))
                 slope = slope * min(1, 3 * usual / (np.linalg.norm(slope) + 1e-30) + 1e-3)
             mean, square = 0.9 * mean + 0.1 * slope, 0.99 * square + 0.01 * slope**2
@@ -117,17 +117,19 @@ class Tuner:
         self._logs["tail"] = self._logs["tail"].clip(self._lowest, math.log(0.9))
 
 
-def error_gradient(model: Model, scan: LocalScan, settling: int) -> tuple[float, Slopes]:
+def error_gradient(model: Model, scan: CropScan, settling: int) -> tuple[float, Gradients]:
     """A crop's error, and its gradient."""
     assert model.recipe is not None
     k, sparse, workers = scan.certainty, scan.undersampling, Workers(1)
-    recipe = recipes.adapted(model.recipe, 1, sparse)  # by factors, so no gradient by a log changes
+    recipe = recipe_rules.adapted(
+        model.recipe, 1, sparse
+    )  # by factors, so no gradient by a log changes
     grid = patch_grid(scan.truth.shape, model.box)
     level = k ** (-defaults.THRESHOLD_GROWTH / sparse)
     weights = np.full(grid, k, np.float32) * lattice(grid, recipe.stride)
     mars = CompiledMars(model, recipe, weights, np.full(grid, level, np.float32), workers)
     strengths = np.full(scan.truth.shape, (recipe.edges or 0) * k)
-    solver = LocalSolver(scan, [mars, CompiledEdges(strengths, defaults.FLATTEN_DELTA, 1, workers)])
+    solver = CropSolver(scan, [mars, CompiledEdges(strengths, defaults.FLATTEN_DELTA, 1, workers)])
 
     miss = solver.run(settling).image - scan.truth
     square = float(np.average(miss**2, weights=scan.scored))
@@ -137,7 +139,9 @@ def error_gradient(model: Model, scan: LocalScan, settling: int) -> tuple[float,
         end = solver.pushed(sign * size * scan.scored * miss).run(_PUSHED[model.dimensions])
         patches = extract(end.image, model.box)[:, live]
         deeper = end.parts[0].deeper_codes()
-        found = slopes(model.transforms, recipe, patches, deeper, weights.ravel()[live], level)
+        found = penalty_gradients(
+            model.transforms, recipe, patches, deeper, weights.ravel()[live], level
+        )
         found["level"], found["beta"] = found["threshold"].sum(1), found["beta"].sum(keepdims=True)
         ends.append(found | {"edges": np.array([end.parts[1].update(end.image)[0]])})
     scale = 2 * size * scan.scored.sum() * math.sqrt(square + NEGLIGIBLE**2)
@@ -149,7 +153,7 @@ def _with_mean_first(transforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each Q_l, turned a little so that its first filter is the mean; and its rows' order."""
     length = transforms.shape[1]
     mean, products, orders = np.full(length, length**-0.5), [], []
-    for product in accumulate(transforms.astype(float), lambda first, then: then @ first):
+    for product in pixel_filters(transforms):
         order = np.argsort(np.arange(length) != np.abs(product @ mean).argmax(), kind="stable")
         rest = product[order[1:]]
         u, _, vt = np.linalg.svd(rest - np.outer(rest @ mean, mean), full_matrices=False)

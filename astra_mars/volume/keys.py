@@ -21,7 +21,7 @@ from ..model import load_model
 from ..model.refiner import load_refiner
 from ..pipeline.blocks import Block
 from ..pipeline.inputs import Inputs
-from ..priors.own import Checked
+from ..priors.user import UserPenalty
 from ..projectors.protocol import MatrixOperator
 
 _HARMLESS = ("threads", "cache", "validate")  # options that do not change the image
@@ -85,7 +85,7 @@ def _behaviour(prior: Any, shape: tuple[int, ...]) -> list[Any]:
     """A penalty's answers to images whose detail runs from far below the noise to far above."""
     random = np.random.RandomState(0)
     certainty = np.float32(np.exp(random.uniform(-2, 3, shape)))
-    penalty = Checked(prior(certainty.copy()), certainty)
+    penalty = UserPenalty(prior(certainty.copy()), certainty)
     answers = [digest(penalty.curvature)]
     for size in (1, 30, 1000):
         image = np.float32(random.lognormal(0, 1, shape) * size + 1000 * (size < 1000))

@@ -1,4 +1,4 @@
-"""A user's penalty, held to the protocol. It is given NumPy arrays, wherever the solver runs."""
+"""A user's penalty, with its answers checked. It is given NumPy arrays on any device."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from ..runtime.device import Array, namespace, to_host
 _DIVERGED = 1e9  # a million times the main material
 
 
-class Checked:
+class UserPenalty:
     """`penalty` times `gain`, for unknowns of the kind and shape of `like`."""
 
     def __init__(self, penalty: Any, like: Array, gain: float = 1.0) -> None:

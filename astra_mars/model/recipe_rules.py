@@ -1,16 +1,17 @@
-"""The recipe for any model, and how it follows the strength and the number of views."""
+"""The rules that give any model a recipe, and adapt it to the strength and the views."""
 
 import dataclasses
 import math
-from itertools import accumulate
 
 import numpy as np
 
 from . import Model
+from .layers import pixel_filters
 from .recipe import Recipe
 
-_EDGES = 6e4
+_EDGES = 6e4  # the weight of the EP term beside MARS: a fifth of its weight alone
 _TAIL = 0.05  # of a filter with the mean roughness
+_SMOOTHEST = 0.25  # the share of the threshold that `smoothest_filters` get
 
 
 def default_recipe(model: Model) -> Recipe:
@@ -21,13 +22,13 @@ def default_recipe(model: Model) -> Recipe:
     roughness = _roughness(model)  # noise and ripples are made of the rough filters
     return dataclasses.replace(
         recipe,
-        profile=recipe.profile * np.where(spared(model), 0.25, 1),
+        profile=recipe.profile * np.where(smoothest_filters(model), _SMOOTHEST, 1),
         tail=_TAIL * roughness / roughness.mean(),
         edges=_EDGES,
     )
 
 
-def spared(model: Model) -> np.ndarray:
+def smoothest_filters(model: Model) -> np.ndarray:
     """Which filters are the patch's mean and its slopes. A faint lesion is made of them, and would
     lose its contrast under the full threshold."""
     chosen = np.zeros(model.transforms.shape[:2], bool)
@@ -38,8 +39,8 @@ def spared(model: Model) -> np.ndarray:
 def adapted(base: Recipe, gain: float, sparse: float) -> Recipe:
     """The recipe at `gain` times the strength, for views that are `sparse` times too few."""
     # A weaker penalty lets more noise through. The thresholds rise to stay above it, or the codes
-    # would take it for structure. Few views need a firmer hold, and less bias, both from
-    # the threshold and from the EP term.
+    # would take it for structure. Few views leave more to the prior, so it gets more weight, and
+    # less bias from the ramp and from the EP term. The powers were fitted to simulated scans.
     return dataclasses.replace(
         base,
         beta=base.beta * gain * sparse**0.25,
@@ -50,7 +51,7 @@ def adapted(base: Recipe, gain: float, sparse: float) -> Recipe:
 
 
 def _generic(model: Model) -> Recipe:
-    """For transforms that came from Algorithm 1."""
+    """For transforms from Algorithm 1. The numbers were fitted to scans, at depths 1 to 7."""
     layers = model.layers
     levels = np.linspace(25, max(18, 30 - 5 * layers), layers)
     beta = 1.9e4 / layers * 64 / math.prod(model.box)
@@ -62,7 +63,6 @@ def _generic(model: Model) -> Recipe:
 
 def _roughness(model: Model) -> np.ndarray:
     """(layers, filters): the energy of the differences between neighbours, in Q_l's filters."""
-    products = accumulate(model.transforms, lambda first, then: np.einsum("ij,jk", then, first))
-    filters = np.reshape(list(products), (*model.transforms.shape[:2], *model.box))
+    filters = pixel_filters(model.transforms).reshape(model.layers, -1, *model.box)
     axes = tuple(range(2, filters.ndim))
     return np.sum([np.sum(np.diff(filters, axis=axis) ** 2, axes) for axis in axes], axis=0)
