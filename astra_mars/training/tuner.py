@@ -57,7 +57,7 @@ class Tuner:
             "beta": np.log([recipe.beta]),
             "edges": np.log([recipe.edges or 1.0]),
         }
-        # The error alone would blur faint lesions, so the smoothest filters' thresholds may not rise.
+        # The error alone would blur faint lesions, so these filters' thresholds may not rise.
         smoothest = np.take_along_axis(recipe_rules.smoothest_filters(model), order, 1)
         self._highest = np.where(smoothest, self._logs["threshold"], np.inf)
         # The first layer's tails may not fall: they resist real scans' flaws, which crops lack.
