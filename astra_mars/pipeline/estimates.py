@@ -3,23 +3,26 @@
 import logging
 import math
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..core import regions
 from ..core.geometry import Geometry
 from ..core.options import Given
 from ..core.scan import Scan
 from ..corrections.saturation import cleared
 from ..corrections.screening import Screened, Screening
 from ..errors import MarsWarning
+from ..readings.gaps import fill_rows, filled
 from ..readings.noise import coarse_noise, estimate_noise
 from ..readings.scale import intensity_scale
 from ..readings.sweep import Sweep
-from ..readings.truncation import needed_margin
+from ..readings.truncation import needed_margin, plate_margin
 from ..readings.weights import predicted_data
-from .blocks import Work
+from .blocks import Slabs, Work
+from .inputs import Inputs, Rows
 from .resources import Resources
 
 log = logging.getLogger(__name__)
@@ -28,6 +31,7 @@ Skip = Screening | None  # None for the plain W r^2, of the readings as they are
 _CUTOFF, _SIDE = 0.2, 256  # of the FBP that the scale is read from, and its most pixels a side
 # Times the noise. Counting some of the jumps as noise smooths their streaks; more would hide them.
 _JUMPS = 1.5
+_SHARES = 0.25, 0.5, 0.75  # of the attenuation that lies below each slice that is looked at
 _INSIDE = 0.9  # of the field's radius; FBP's bright rim lies outside that
 
 
@@ -72,13 +76,63 @@ def calibrate(scans: Sequence[Scan], settings: Given, resources: Resources) -> d
     if scale is None:
         every = math.ceil(max(resources.geometry.size) / _SIDE)
         images = np.stack([resources.inverse(s, _CUTOFF, every=every) for s in sinograms])
-        seen = _well_seen(resources.geometry)[::every, ::every]
-        if (settings["lower"] or 0) < 0 and (images * seen).sum() < 0:
-            images = -images  # phase or difference data
-        scale = intensity_scale(images * seen) or intensity_scale(images) or settings["water"]
+        scale = _scale(images, _well_seen(resources.geometry)[::every, ::every], settings)
     if margin is None:
-        margin = max(needed_margin(resources.geometry, s, scale, noise) for s in sinograms)
+        if regions.is_steep(whole := scans[0].geometry):
+            margin = max(plate_margin(whole, s, scale, noise) for s in sinograms)
+        else:
+            margin = max(needed_margin(resources.geometry, s, scale, noise) for s in sinograms)
     return {"noise": noise, "noise_growth": growth, "scale": scale, "margin": margin}
+
+
+def scale_on_any_orbit(
+    stack: Rows, sample: Mapping[int, Scan], settings: Given, resources: Resources
+) -> float:
+    """From a few slices of a filtered back projection.
+
+    One detector row will not do, as it does on a circle: it sees other slices from view to view.
+    """
+    g, images = stack.geometry, []
+    every = math.ceil(max(g.size) / _SIDE)
+    source, slabs = Inputs(stack, range(g.slices), None), Slabs(g, 0)
+    plate = regions.is_steep(g)  # whose slices all need the same readings
+    for kept in [range(g.slices)] if plate else _heavy_slices(g, sample):
+        block = slabs.block(kept)
+        part = regions.cropped(g, block.rows, kept, block.views or None)
+        views = np.arange(0, part.views, max(part.views // (2 * _SIDE), 1))
+        part = regions.coarser(regions.cropped(part, views=views), (1, every))
+        rows, known = np.empty(part.readings_shape, np.float32), np.empty(part.rows, bool)
+        for index, row in enumerate(block.rows):
+            scan = source.row(row, views=block.views)[0]
+            usable = scan.usable()[views]
+            fine = filled(scan.line_integrals()[views], usable)[:, : part.channels * every]
+            rows[index], known[index] = fine.reshape(*part.shape, every).mean(2), usable.any()
+        fill_rows(rows, known)
+        machine = Resources(part, {"device": "cpu"}, resources.workers)
+        images.append(machine.back_project(rows, min(_CUTOFF * every, 1.0)))
+    return _scale(np.concatenate(images), _well_seen(part.plane()), settings)
+
+
+def _heavy_slices(geometry: Geometry, sample: Mapping[int, Scan]) -> list[range]:
+    """A few slices that share out the attenuation, as the sample's rays pass the grid's middle."""
+    g, heights, masses = geometry, [], []
+    matrices = g.matrices()[:, 1:]
+    slope, base = matrices[..., 2].T, (matrices @ [*g.centre, 0, 1]).T
+    for row, scan in sample.items():
+        with np.errstate(divide="ignore", invalid="ignore"):  # a row may be upright
+            heights.append(np.nan_to_num((row * base[1] - base[0]) / (slope[0] - row * slope[1])))
+        masses.append(np.abs(scan.line_integrals().mean(1)))
+    z, mass = np.ravel(heights), np.ravel(masses)
+    places = (z.clip(*g.heights()[[0, -1]]) - g.heights()[0]) / g.spacing
+    total = np.bincount(places.round().astype(int), mass).cumsum()
+    found = np.searchsorted(total, total[-1] * np.array(_SHARES))
+    return [range(k, k + 1) for k in np.unique(found).tolist()]
+
+
+def _scale(images: np.ndarray, seen: np.ndarray, settings: Given) -> float:
+    if (settings["lower"] or 0) < 0 and (images * seen).sum() < 0:
+        images = -images  # phase or difference data
+    return intensity_scale(images * seen) or intensity_scale(images) or settings["water"]
 
 
 def _blur(scans: Sequence[Scan]) -> float:

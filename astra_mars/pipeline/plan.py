@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..core import regions
-from ..core.geometry import Geometry
+from ..core.geometry import POSED, Geometry
 from ..core.options import DEFAULTS, Given
 from ..core.result import Reconstruction
 from ..core.scan import Scan, usual_water
@@ -24,7 +24,7 @@ from . import blocks, defaults
 from .blocks import Block, Slabs, Work
 from .costs import Cost, OurCost, PaperCost
 from .dimensions import choose_dimensions, without_stale_3d
-from .estimates import screening_of
+from .estimates import scale_on_any_orbit, screening_of
 from .inputs import Rows
 from .penalties import Own, Prior
 from .problem import Setting, pose
@@ -236,6 +236,8 @@ def make_plan(
         return Filtered(geometry, settings, parts, slabs=slabs)
 
     settings["dimensions"] = choose_dimensions(options, stack, sample, resources.is_own, watched)
+    if geometry.beam in POSED and settings["scale"] is None:
+        options = options | {"scale": scale_on_any_orbit(stack, sample, settings, resources)}
     cost = make_cost(resources, options, scans)
     prior = (Own if settings["prior"] else cost.priors[settings["method"]])(settings, geometry)
     refiner, refinement = choose_refiner(settings, len(prior.box), resources.is_own)

@@ -13,19 +13,23 @@ import numpy as np
 
 from ..core import regions
 from ..model.refiner import Refiner
+from ..priors import Sum
+from ..priors.compact import Compact
 from ..projectors.protocol import Stacked
 from ..runtime.device import Array, to_host
-from ..solvers import FastSolver, Problem
+from ..solvers import FastSolver, Problem, laminography
 from . import defaults
 from .blocks import Block, Work
 from .costs import Cost
 from .data_term import read, robust_fit
 from .estimates import Skip
-from .penalties import Prior, Site, edges
+from .penalties import Own, Prior, Site, edges
 from .refinement import refined
 from .resources import Resources
 from .summary import Summary
 from .watch import Watch
+
+_COMPACT = 1.2e7  # the weight of a plate's `Compact`, which then just holds its faces sharp
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,13 @@ def pose(
     integrals, weights = readings.integrals, readings.weights
     plain, dimensions = readings.for_start(), len(setting.prior.box)
     cutoff, tolerance = cost.start_and_stop(work.scans[0].geometry, plain, weights, dimensions)
-    start = _start(resources, work, plain, cutoff, window, margin) / np.float32(unit)
+    first_image = functools.partial(resources.back_project, plain, cutoff, start=True)
+    if plate := regions.is_steep(geometry):
+        usable = laminography.usable_rays(operator.size, plain, resources.project, margin > 0)
+        weights = weights * usable
+    if solid_plate := plate and setting.bounds[0] == 0:
+        first_image = functools.partial(_plate, resources, plain, usable, cutoff, length, watch)
+    start = _start(first_image, resources, work, window, margin) / np.float32(unit)
     inside = True if support is None else _widened(support != 0, work.block, margin)
     bounds = [np.where(inside, np.float32(bound), 0) for bound in setting.bounds_in_units]
     start = np.clip(start, *bounds).reshape(operator.size)
@@ -89,6 +99,8 @@ def pose(
         k = cost.certainty(operator, weights, defaults.WEIGHT * length**2)
         site = Site(k, start, geometry, setting.spacing, resources.workers)
         penalty = setting.prior(site)
+        if solid_plate and not isinstance(setting.prior, Own):
+            penalty = Sum(Compact(_COMPACT * k), penalty)
         fit = robust_fit(resources.geometry, setting.skip, weights, readings.faults)
         problem = Problem(
             operator, sinogram, weights, penalty, lower, upper, resources.workers, fit
@@ -119,15 +131,37 @@ def _widened(mask: np.ndarray, block: Block, margin: int) -> np.ndarray:
 
 
 def _start(
-    resources: Resources, work: Work, integrals: np.ndarray, cutoff: float, window: Any, margin: int
+    first_image: Callable[[], np.ndarray],
+    resources: Resources,
+    work: Work,
+    window: Any,
+    margin: int,
 ) -> np.ndarray:
-    """An FBP, wherever no starting image is given."""
+    """The `first_image`, wherever no starting image is given."""
     starts = work.init or [None] * len(work.block.solved)
     if margin or any(given is None for given in starts):
-        start = resources.back_project(integrals, cutoff, start=True)
+        start = first_image()
     else:
         start = np.empty((len(starts), *resources.geometry.size), np.float32)
     for image, given in zip(start, starts, strict=True):
         if given is not None:
             image[window] = given
     return start
+
+
+def _plate(
+    resources: Resources,
+    integrals: np.ndarray,
+    usable: np.ndarray,
+    cutoff: float,
+    length: float,
+    watch: Watch,
+) -> np.ndarray:
+    """A coarse solve, and the filtered back projection of what that leaves unexplained."""
+    g, scaled = resources.geometry, integrals / np.float32(length)
+    image = laminography.coarse_plate(g, scaled, usable, resources.workers, watch.poll)
+    image *= np.float32(length / g.pixel)
+    if resources.fbp.filtered:
+        residual = (integrals - resources.project(image)) * usable
+        resources.fbp.add(image, residual, slice(None), cutoff, resources.device, continued=False)
+    return image

@@ -10,10 +10,12 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from ..core import poses
 from ..core.geometry import Geometry
 from ..errors import InputError
 
 _STEPS = 8  # a margin is a multiple of the image's side over this, so few operators are needed
+_VIEWS = 0.98  # the quantile of the views that counts; the rest may be faulty
 _AFFORDABLE = 1024  # pixels a side, for a window whose pixels are much finer than the channels
 
 
@@ -27,6 +29,25 @@ def needed_margin(geometry: Geometry, sinogram: np.ndarray, scale: float, noise:
     widest = min(1.1 * seen, max(2 * geometry.channels, _AFFORDABLE))
     most = max(_STEPS // 2, math.ceil((widest - min(geometry.size)) / 2 / step))
     steps = min(math.ceil(1.3 * overhang / step), most) if overhang > 2 else 0
+    return _widest(geometry, steps, step)
+
+
+def plate_margin(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: float) -> int:
+    """The same for laminography, where a plate is often far wider than the beam.
+
+    The rays that leave the grid by its sides then get no weight. So the margin only has to hold
+    the whole of each ray that crosses the volume.
+    """
+    g = geometry
+    at_ends = _matter(g, sinogram, scale, noise)[:, [0, -1]].any(1).mean() > 1 - _VIEWS
+    if not at_ends and _overhang(g.plane(), sinogram, scale, noise) <= 2 * g.pixel:
+        return 0
+    x, y, z = poses.central_rays(g.poses(), g.is_fan).T
+    run = g.slices * g.spacing * np.max(np.hypot(x, y) / np.abs(z)) / g.pixel
+    return _widest(g, math.ceil(min(run, max(g.size))) + 2, 1)
+
+
+def _widest(geometry: Geometry, steps: int, step: int) -> int:
     for margin in range(step * steps, 0, -step):
         with contextlib.suppress(InputError):  # the source may be in the way
             geometry.widened(margin)
@@ -34,10 +55,14 @@ def needed_margin(geometry: Geometry, sinogram: np.ndarray, scale: float, noise:
     return 0
 
 
-def _overhang(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: float) -> float:
-    # Matter stands well above noise and drift, in a run of channels.
+def _matter(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: float) -> np.ndarray:
+    """It stands well above noise and drift, in a run of channels."""
     least = max(2 * scale * geometry.pixel, 3 * noise, 0.03 * float(np.quantile(sinogram, 0.99)))
-    matter = ndimage.minimum_filter1d(sinogram, 5) > least
+    return ndimage.minimum_filter1d(sinogram, 5) > least
+
+
+def _overhang(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: float) -> float:
+    matter = _matter(geometry, sinogram, scale, noise)
     channels = np.unique(np.linspace(0, geometry.channels - 1, 128).round().astype(int))
     normal, distance = geometry.ray_lines(channels)
     # Where the detector ends inside the object, take that to be a round one on the axis.
@@ -47,4 +72,4 @@ def _overhang(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: flo
     away = np.abs(distance - np.sum(normal * geometry.centre, axis=-1))
     x, y = np.abs(np.moveaxis(normal, -1, 0))
     beyond = (away - x * width / 2 - y * height / 2) / (x + y)
-    return float(np.quantile(np.where(matter[:, channels], beyond, 0).max(1), 0.98))
+    return float(np.quantile(np.where(matter[:, channels], beyond, 0).max(1), _VIEWS))
