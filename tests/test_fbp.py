@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from cone_scans import cone
 from phantoms import BEAMS, WATER, disc_sinogram, pixel_centres, scanner, turn, with_vectors
 
+import astra_mars as am
+from astra_mars.core.options import FILTERS
 from astra_mars.projectors.fbp import FBP
 from astra_mars.runtime.device import Device
 from astra_mars.runtime.threads import Workers
@@ -92,14 +95,28 @@ def test_a_small_window_uses_all_of_a_displaced_detector(beam):
 
 
 @pytest.mark.parametrize("cutoff", [0.4, 0.8])
-def test_the_window_is_hann_up_to_the_cutoff(cutoff):
+@pytest.mark.parametrize(
+    ("window", "gains"),
+    [("hann", (0.854, 0.5, 0)), ("shepp-logan", (0.974, 0.9, 0)), ("ram-lak", (1, 1, 0))],
+)
+def test_each_window_has_its_gains_up_to_the_cutoff(cutoff, window, gains):
     geometry = scanner(angles=turn(200, 180), size=9)
     fbp, place = FBP(geometry, Workers(1)), np.arange(96) - 47.5
 
     def response(frequency, cutoff):
         ripple = np.cos(np.pi * frequency * place) * np.exp(-((place / 20) ** 2))
-        return fbp(np.tile(ripple, (200, 1)), cutoff)[4, 4]
+        return fbp(np.tile(ripple, (200, 1)), cutoff, window=window)[4, 4]
 
-    for share, gain in ((0.25, 0.854), (0.5, 0.5), (1.1, 0)):
+    for share, gain in zip((0.25, 0.5, 1.22), gains, strict=True):
         ratio = response(share * cutoff, cutoff) / response(share * cutoff, 1e6)
         assert ratio == pytest.approx(gain, abs=0.02)
+
+
+@pytest.mark.parametrize("geometry", [scanner(), cone(30, rows=6, size=(2, 40, 40))])
+def test_the_filter_option_reaches_fbp_and_fdk(geometry):
+    readings = np.random.default_rng(0).normal(0, 0.01, geometry.readings_shape)
+    scan, options = am.Scan(geometry, readings), {"method": "fbp", "lower": -np.inf}
+    results = [am.reconstruct(scan, filter=name, **options) for name in FILTERS]
+    assert [result.settings["cutoff"] for result in results] == [1, 1, 0.8]
+    sharp, middling, smooth = (result.image.std() for result in results)
+    assert sharp > 1.1 * middling > 1.5 * smooth

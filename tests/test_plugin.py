@@ -219,7 +219,10 @@ def test_filter_options(script):
     soft, hann = script.run("FBP-FAN", FilterD=0.3), script.run("FBP-FAN", ShortScan=True)
     sharp = script.run("FBP-FAN", ids={"FilterType": "Ram-Lak"})
     assert_array_equal(soft, by_library(script, method="fbp", cutoff=0.3))
-    assert np.diff(soft).std() < np.diff(hann).std() < np.diff(sharp).std()
+    middling = script.run("FBP-FAN", FilterType="shepp-logan")
+    assert (
+        np.diff(soft).std() < np.diff(hann).std() < np.diff(middling).std() < np.diff(sharp).std()
+    )
 
 
 @pytest.mark.parametrize("name", ["PWLS-MARS", "FBP-FAN"])
@@ -275,7 +278,7 @@ def test_help_explains_every_option(script):
         ("PWLS-MARS", {"ElectronicSigma": 5}, "give Incident too"),
         ("PWLS-ST", {"Model": "mars5"}, "one layer"),
         ("PWLS-EP", {"Gamma": 30}, "PWLS-EP has no such option"),
-        ("FBP-FAN", {"FilterType": "parzen"}, "hann, ram-lak"),
+        ("FBP-FAN", {"FilterType": "parzen"}, "ram-lak, shepp-logan, hann"),
         pytest.param("PWLS-EP", {"GPUindex": 0}, "no CUDA device", marks=no_card),
     ],
 )

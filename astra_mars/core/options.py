@@ -15,6 +15,7 @@ from .corrections import skipped
 METHODS = ("mars", "st", "ep", "fbp", "fdk")
 SOLVERS = ("fast", "lalm", "local")
 OPERATORS = ("fourier", "matrix", "astra", "footprint", "cuda")
+FILTERS = ("ram-lak", "shepp-logan", "hann")
 KERNELS = ("line", "strip", "linear", "distance_driven")
 # These shape the operator, so a Reconstructor takes them once and not with each scan.
 SET_UP = ("device", "solver_device", "operator", "kernel", "rays", "memory", "threads", "cache")
@@ -127,8 +128,9 @@ class Options(TypedDict, total=False):
     ]
     code_start: Annotated[bool | None, _switch("lalm begins with the starting image's codes")]
     iterations: Annotated[int | None, Option("in place of the stopping rule", _count, "N")]
+    filter: Annotated[str | None, _one_of("of FBP and FDK, from sharp to smooth", FILTERS, "hann")]
     cutoff: Annotated[
-        float | None, Option("of FBP's Hann window, as a share of Nyquist", _positive, "F")
+        float | None, Option("where that filter ends, as a share of Nyquist", _positive, "F")
     ]
     lower: Annotated[
         float | None, Option("the least attenuation, if not 0; -inf for none", _bound, "MU")

@@ -117,7 +117,7 @@ class Slabs:
         g, halo = self._distinct, self.halo
         wanted = range(kept.start - halo, kept.stop + halo)
         if regions.is_steep(g):  # laminography: the volume is taken to hold the plate's thickness
-            rows, views = regions.seeing(g, range(g.slices) if halo else kept)
+            rows, views = regions.seeing(g, range(g.slices))
             solved = range(g.slices) if halo else kept
         else:
             radius = min(cone.radius(g), cone.field_of_view(g))  # the corners are not worth more

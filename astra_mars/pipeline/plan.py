@@ -151,7 +151,13 @@ class Filtered(Plan):
         rows = np.stack([filled(s.line_integrals(), s.usable(), angles) for s in work.scans])
         cutoff = settings["cutoff"] * 2 ** -settings["strength"]
         fill_rows(rows, np.array([scan.usable().any() for scan in work.scans]))
-        image = resources.back_project(rows, cutoff) * regions.crossed(resources.geometry)
+        if self.slabs and not resources.fbp.filtered:
+            whole.complain(
+                "no filtered back projection applies, as these views do not turn about one axis. "
+                "This is a coarse least-squares image; the default method gives a sharp one"
+            )
+        image = resources.back_project(rows, cutoff, window=settings["filter"])
+        image *= regions.crossed(resources.geometry)
         image = image.clip(settings["lower"] or 0, settings["upper"])
         return Reconstruction(image, self.geometry, settings | {"device": used}, (), "direct")
 
@@ -229,7 +235,8 @@ def make_plan(
     options = without_stale_3d(options, len(stack))
     settings = _with_defaults(options, scans)
     if settings["method"] == "fbp":
-        settings["cutoff"] = settings["cutoff"] or defaults.PAPER_CUTOFF
+        usual = defaults.PAPER_CUTOFF if settings["filter"] == "hann" else 1.0
+        settings["cutoff"] = settings["cutoff"] or usual
         settings["dimensions"] = len(geometry.grid)
         settings |= choose_refiner(settings, 2, resources.is_own)[1]
         parts, slabs = blocks.divide(geometry, len(stack), settings, binning=binning)

@@ -63,6 +63,7 @@ class Resources:
         self._operators: dict[str, Any] = {}
         self.device.release_after(self, self._operators)
         self._other: Resources | None = None
+        self._whole = geometry  # that this one was cut from
         self._lesser: Resources | None = None
         if self.is_own and geometry.is_cone:
             raise InputError("operator: your own is one slice's, so it cannot serve a cone beam")
@@ -77,7 +78,8 @@ class Resources:
 
     @functools.cached_property
     def fbp(self) -> Any:
-        return (FDK if self.geometry.is_cone else FBP)(self.geometry, self.workers)
+        g = self.geometry
+        return FDK(g, self.workers, self._whole) if g.is_cone else FBP(g, self.workers)
 
     @functools.cached_property
     def inverse(self) -> Any:
@@ -86,18 +88,20 @@ class Resources:
             return RoughInverse(self.geometry, self.workers, self.operator())
         return self.fbp
 
-    def back_project(self, rows: np.ndarray, cutoff: float, start: bool = False) -> np.ndarray:
+    def back_project(
+        self, rows: np.ndarray, cutoff: float, start: bool = False, window: str = "hann"
+    ) -> np.ndarray:
         """The filtered back projection of (rows, views, channels), as (slices, rows, columns).
 
         With `start`, it is the `inverse` that makes starting images.
         """
         if self.geometry.is_cone:
-            return self.fbp(rows, cutoff, self.device)
+            return self.fbp(rows, cutoff, self.device, window)
         images = np.empty((len(rows), *self.geometry.size), np.float32)
         one = self.inverse if start else functools.partial(self.fbp, device=self.device)
 
         def fill(index: int) -> None:
-            images[index] = one(rows[index], cutoff)
+            images[index] = one(rows[index], cutoff, window=window)
 
         self.each(fill, range(len(rows)))
         return images
@@ -192,9 +196,10 @@ class Resources:
 
     def cropped(self, block: Block) -> "Resources":
         """Those of a block's rows, slices and views. A 2D geometry's serve every block."""
-        return self.of(
-            regions.cropped(self.geometry, block.rows, block.solved, block.views or None)
-        )
+        g = self.geometry
+        part = self.of(regions.cropped(g, block.rows, block.solved, block.views or None))
+        part._whole = g
+        return part
 
     def plane(self) -> "Resources":
         """Those that take each row of the detector for a 2D scan."""

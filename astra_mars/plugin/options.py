@@ -9,7 +9,7 @@ import astra
 import numpy as np
 
 from .. import checks
-from ..core.options import METHODS
+from ..core.options import FILTERS, METHODS
 from ..errors import InputError, MarsWarning
 from ..model import PRETRAINED
 
@@ -70,8 +70,8 @@ OPTIONS = {
     "CodeStart": Option(
         "True to begin lalm with the starting image's codes.", _LEARNED, "code_start"
     ),
-    "FilterType": Option("hann (the default) or ram-lak.", _FBP),
-    "FilterD": Option("Where the Hann window ends, as a fraction of Nyquist.", _FBP, "cutoff"),
+    "FilterType": Option("hann (the default), shepp-logan or ram-lak.", _FBP),
+    "FilterD": Option("Where the filter ends, as a fraction of Nyquist.", _FBP, "cutoff"),
     "ShortScan": Option("Has no effect: short scans are found from the angles.", _FBP),
     "GPUindex": Option("The CUDA device to run on. Of a list, the first is used."),
     "Device": Option("auto, cpu or cuda. By default the projector decides.", METHODS, "device"),
@@ -166,11 +166,9 @@ def settings_of(given: Mapping[str, Any], volume: bool = False) -> dict[str, Any
             settings["device"] = f"cuda:{gpu}"
     if volume:
         settings.pop("rays", None)
-    window = str(given.get("FilterType", "hann")).lower()
-    if checks.choice("FilterType", window, ("hann", "ram-lak")) == "ram-lak":
-        if settings.get("cutoff", 1) != 1:
-            raise InputError("FilterD: expected it only with FilterType hann, got ram-lak")
-        settings["cutoff"] = 1e6  # a window this wide is flat
+    if "FilterType" in given:
+        window = str(given["FilterType"]).lower()
+        settings["filter"] = checks.choice("FilterType", window, FILTERS)
     return settings
 
 

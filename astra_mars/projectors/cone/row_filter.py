@@ -120,7 +120,7 @@ class RowFilter:
 
     def _extended(self, lines: np.ndarray, continued: bool) -> tuple[np.ndarray, int]:
         """The lines with more channels at both ends, and how many come before the first."""
-        edges = lines[..., :2].mean(-1, keepdims=True), lines[..., -2:].mean(-1, keepdims=True)
+        edges = [(3 * lines[..., [a]] + lines[..., [b]]) / 4 for a, b in ((0, 1), (-1, -2))]
         if continued:
             peak, ends = _peak(lines), zip(edges, self._halves, strict=True)
             falls = [_round(edge / peak, half, self._reach) for edge, half in ends]
