@@ -1,4 +1,4 @@
-"""Does an installation work? The CPU is held to known answers, and a card to the CPU."""
+"""Does an installation work? The CPU is held to known answers, and a GPU to the CPU."""
 
 import functools
 import gc
@@ -18,12 +18,12 @@ from .runtime.device import Device
 from .simulation.phantoms import Case, case
 
 FINENESSES = 1, 2, 4  # channels a pixel
-PARITY = 1.12  # the most that a card's error may be, over the CPU's
+PARITY = 1.12  # the most that a GPU's error may be, over the CPU's
 _SIDES = dict.fromkeys(BEAMS, 40) | {"cone": 24}
 
 
 class Figure(NamedTuple):
-    """It passes if it is within its limit. `seconds` are the CPU's, and then the card's."""
+    """It passes if it is within its limit. `seconds` are the CPU's, and then the GPU's."""
 
     name: str
     value: float
@@ -35,17 +35,17 @@ class Figure(NamedTuple):
         return self.value <= self.limit
 
 
-Trial = Callable[[], Iterator[Figure]]
+Check = Callable[[], Iterator[Figure]]
 
 
-def trials(device: Device, side: int, options: dict[str, Any]) -> dict[str, Trial]:
+def all_checks(device: Device, side: int, options: dict[str, Any]) -> dict[str, Check]:
     """By name. The last is `side` pixels wide, for timings, and finds the kernels compiled."""
-    bench, found = _Bench(device, options), dict[str, Trial]()
+    bench, found = _Bench(device, options), dict[str, Check]()
     for beam in BEAMS:
         found[f"CPU, {beam}"] = functools.partial(bench.on_cpu, beam)
     if device.gpu is not None:
         for beam, fine in ((beam, fine) for beam in BEAMS for fine in FINENESSES):
-            found[f"GPU, {beam} x{fine}"] = functools.partial(bench.on_card, beam, fine)
+            found[f"GPU, {beam} x{fine}"] = functools.partial(bench.on_gpu, beam, fine)
         found["GPU, options"] = bench.with_options
         found["GPU, threads"] = bench.in_threads
     if device.cupy is not None:
@@ -57,7 +57,7 @@ class _Bench:
     def __init__(self, device: Device, options: dict[str, Any]) -> None:
         self._device = device
         self._cpu: dict[str, Any] = options | {"cache": False, "device": "cpu"}
-        self._card: dict[str, Any] = self._cpu | device.as_options
+        self._gpu: dict[str, Any] = self._cpu | device.as_options
 
     def on_cpu(self, beam: str) -> Iterator[Figure]:
         scan, integrals, truth = given = case(beam, 1, _SIDES[beam])
@@ -69,11 +69,11 @@ class _Bench:
         ours, seconds = _run(given, self._cpu)
         yield Figure("MARS's error / FBP's", _error(ours.image, truth) / plain, 0.7, (seconds,))
 
-    def on_card(self, beam: str, fineness: int) -> Iterator[Figure]:
+    def on_gpu(self, beam: str, fineness: int) -> Iterator[Figure]:
         scan, integrals, truth = given = case(beam, fineness, _SIDES[beam])
         ours, theirs = (
             Reconstructor(scan.geometry, **where).linear_operator()
-            for where in (self._card, self._cpu)
+            for where in (self._gpu, self._cpu)
         )
         x, y = truth.ravel(), integrals.ravel()
         yield Figure("projection - CPU's", _error(ours @ x, theirs @ x), 0.02)
@@ -91,22 +91,22 @@ class _Bench:
 
     def in_threads(self) -> Iterator[Figure]:
         scan = case("parallel", 1, _SIDES["parallel"]).scan
-        server = Reconstructor(scan.geometry, **self._card, iterations=5)
+        server = Reconstructor(scan.geometry, **self._gpu, iterations=5)
         with ThreadPoolExecutor(3) as pool:
             images = [result.image for result in pool.map(server, [scan] * 3)]
         yield Figure("three at once - one", _error(np.array(images), server(scan).image), 1e-5)
 
     def short_of_memory(self) -> Iterator[Figure]:
         given, pool = case("parallel", 1, _SIDES["parallel"]), self._device.pool
-        gc.collect()  # of what earlier trials left
-        whole = _run(given, self._card)[0].image
+        gc.collect()  # of what earlier checks left
+        whole = _run(given, self._gpu)[0].image
         with self._device.use():
             held = pool.total_bytes()
             pool.set_limit(size=20 * whole.nbytes)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", MarsWarning)
-                short = reconstruct(given.scan, **self._card)
+                short = reconstruct(given.scan, **self._gpu)
         finally:
             with self._device.use():
                 pool.set_limit(size=0)
@@ -123,12 +123,12 @@ class _Bench:
             yield Figure("MARS's error", _error(result.image, given.truth), 0.1, (seconds,))
 
     def _parity(self, name: str, given: Case, **options: Any) -> Figure:
-        """A run that left the card would pass for the wrong reason."""
-        card = self._card | options
-        (theirs, slow), (ours, fast) = _run(given, self._cpu | options), _run(given, card)
-        _expect(ours, {"device": card["device"]})
+        """A run that left the GPU would pass for the wrong reason."""
+        gpu = self._gpu | options
+        (theirs, slow), (ours, fast) = _run(given, self._cpu | options), _run(given, gpu)
+        _expect(ours, {"device": gpu["device"]})
         if ours.history:
-            _expect(ours, {"solver_device": card["solver_device"]})
+            _expect(ours, {"solver_device": gpu["solver_device"]})
         ratio = _error(ours.image, given.truth) / _error(theirs.image, given.truth)
         return Figure(f"{name}: error / CPU's", ratio, PARITY, (slow, fast))
 

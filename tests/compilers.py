@@ -1,4 +1,4 @@
-"""CUDA source compiled for a card by NVRTC, and for this CPU by its C++ compiler."""
+"""CUDA source compiled for a GPU by NVRTC, and for this CPU by its C++ compiler."""
 
 import ctypes
 import functools
@@ -22,7 +22,7 @@ TYPES |= {"unsigned short": "u2", "unsigned long long": "u8"}
 def library(source):
     names = os.environ.get("CXX", "c++"), "g++", "clang++"
     if not (compiler := next(filter(None, map(shutil.which, names)), None)):
-        pytest.skip("the stand-in for a card needs a C++ compiler: install g++, or set CXX")
+        pytest.skip("the stand-in for a GPU needs a C++ compiler: install g++, or set CXX")
     with tempfile.TemporaryDirectory() as folder:
         flags = "-x c++ -std=c++17 -O2 -w -fno-math-errno -shared -fPIC - -o"
         subprocess.run(
@@ -34,7 +34,7 @@ def library(source):
 @functools.cache
 def on_cpu(source, name):
     """A function of (blocks, threads, backwards, arguments). It checks each argument's type, which
-    a card does not."""
+    a GPU does not."""
     parameters = re.search(rf"__global__ void {name}\((.*?)\)", source, re.DOTALL)[1].split(",")
     kinds = [" ".join(parameter.split()[:-1]).removeprefix("const ") for parameter in parameters]
     values = ", ".join(f"*({kind}*)arguments[{k}]" for k, kind in enumerate(kinds))
@@ -66,7 +66,7 @@ def _nvrtc():
 
 
 @functools.cache
-def for_card(source, architecture):
+def for_gpu(source, architecture):
     """The assembler's report on the machine code, which gives registers and spills."""
     nvrtc, program, size = _nvrtc(), ctypes.c_void_p(), ctypes.c_size_t()
     assert not nvrtc.nvrtcCreateProgram(

@@ -1,4 +1,4 @@
-"""A CUDA card made of CPU parts, with the traits of ASTRA's that matter.
+"""A CUDA GPU made of CPU parts, with the traits of ASTRA's that matter.
 
 Projectors of type `cuda` and `cuda3d` are ASTRA's own; only their runs are replaced, by
 `cuda/projectors.cpp`. As in ASTRA, a 2D projection that fails only logs its cause, and a 3D one not
@@ -83,7 +83,7 @@ def fdk_cuda(readings, rays, grid):
     return project("back", rays, grid, np.float32(filtered), volume)
 
 
-class Card:
+class StandIn:
     """Attributes:
     calls: (what, type of array) for each of ASTRA's.
     chosen: the GPUs that ran them.

@@ -21,7 +21,7 @@ LAUNCHES = {"rfftn": 4, "irfftn": 4, "sort": 8}
 
 class CuPy(types.ModuleType):
     """Attributes:
-    launches, waits: counts. A copy between the host and the card is a wait.
+    launches, waits: counts. A copy between the host and the GPU is a wait.
     used, held: bytes in live arrays, and with those that the pool keeps in reserve.
     capacity: the most that may be held.
     sources: of the raw kernels that have run.
@@ -74,17 +74,17 @@ class CuPy(types.ModuleType):
 
     def _device(self, index=None):
         if index is None:
-            return types.SimpleNamespace(id=self._thread.cards[-1])
-        cards = vars(self._thread).setdefault("cards", [])
-        cards.append(index)
-        (stack := contextlib.ExitStack()).callback(cards.pop)
+            return types.SimpleNamespace(id=self._thread.gpus[-1])
+        gpus = vars(self._thread).setdefault("gpus", [])
+        gpus.append(index)
+        (stack := contextlib.ExitStack()).callback(gpus.pop)
         return stack
 
     def _free(self):
         self.held = self.used
 
     def _take(self, values):
-        assert getattr(self._thread, "cards", None), "the card was used outside Device.use"
+        assert getattr(self._thread, "gpus", None), "the GPU was used outside Device.use"
         if self.used + values.nbytes > self.capacity:
             raise OutOfMemoryError(f"Out of memory allocating {values.nbytes} bytes.")
         self.used += values.nbytes

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astra_scripts import error
 from cone_scans import ball_readings, cone
-from cuda_stand_in import Card
+from cuda_stand_in import StandIn
 from phantoms import noisy_scan, scanner, turn
 from test_priors import penalty_parts, picture
 
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error:.*on the CPU, which is slower")
 
 @pytest.fixture
 def cupy(monkeypatch):
-    return Card(monkeypatch, cupy=True).cupy
+    return StandIn(monkeypatch, cupy=True).cupy
 
 
 @pytest.fixture
@@ -125,20 +125,20 @@ def test_an_iteration_takes_60_launches_and_3_waits_and_all_compile(monkeypatch,
         arrays = {n: Device.find("cuda").put(a) for n, a in flawed(weights.shape)[0].items()}
         return RobustFit(weights, unit, order=order, **arrays)
 
-    card, scan = Card(monkeypatch, cupy=True), small_scan(beam)
-    cupy = card.cupy
+    stand_in, scan = StandIn(monkeypatch, cupy=True), small_scan(beam)
+    cupy = stand_in.cupy
     for fit in (RobustFit, every_correction):
         monkeypatch.setattr("astra_mars.pipeline.data_term.RobustFit", fit)
         run = am.Reconstructor(scan.geometry).start(scan)
         run.step()  # the first may have to make room for its codes
         for _ in range(8):
-            cupy.launches, cupy.waits, calls = 0, 0, len(card.calls)
+            cupy.launches, cupy.waits, calls = 0, 0, len(stand_in.calls)
             run.step()
             # Each of ASTRA's 3D calls has its output marked and looked at. It waits anyway.
-            looks = (len(card.calls) - calls) * (beam == "cone")
+            looks = (len(stand_in.calls) - calls) * (beam == "cone")
             assert 20 < cupy.launches - looks <= 60 and 0 < cupy.waits - looks <= 3
 
     for source in cupy.sources:
         for architecture in ("sm_70", "sm_90"):
-            report = compilers.for_card(source, architecture)
+            report = compilers.for_gpu(source, architecture)
             assert re.findall(r"(\d+) bytes spill stores", report) == ["0"], report

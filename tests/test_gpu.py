@@ -1,4 +1,4 @@
-"""The GPU path against the CPU path: on a real card (`pytest -m gpu`), and on a stand-in."""
+"""The GPU path against the CPU path: on a real GPU (`pytest -m gpu`), and on a stand-in."""
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -7,8 +7,8 @@ import astra
 import numpy as np
 import pytest
 from astra_scripts import FAN, GRID, Script, astra_objects, error
-from cone_scans import ball_readings, cone
-from cuda_stand_in import Card
+from cone_scans import ball_readings, ball_volume, cone
+from cuda_stand_in import StandIn
 from numpy.testing import assert_allclose
 from phantoms import BEAMS, disc_image, disc_sinogram, noisy_scan, scanner, turn
 from small_stacks import QUICK, stack
@@ -22,22 +22,22 @@ from astra_mars.projectors.fbp import FBP
 from astra_mars.runtime.device import Device, describe
 from astra_mars.runtime.threads import Workers
 
-HAS_CARD = astra.use_cuda()
+HAS_GPU = astra.use_cuda()
 pytestmark = pytest.mark.filterwarnings("ignore:only the projections run")
-real = [pytest.mark.gpu, pytest.mark.skipif(not HAS_CARD, reason="needs a CUDA device")]
+real = [pytest.mark.gpu, pytest.mark.skipif(not HAS_GPU, reason="needs a CUDA device")]
 
 
 @pytest.fixture(
     params=[
         "stand-in",
         "stand-in with CuPy",
-        pytest.param("card", marks=real),
-        pytest.param("card with CuPy", marks=real),
+        pytest.param("GPU", marks=real),
+        pytest.param("GPU with CuPy", marks=real),
     ]
 )
 def gpu(request, monkeypatch):
     if request.param.startswith("stand-in"):
-        Card(monkeypatch, cupy="CuPy" in request.param)
+        StandIn(monkeypatch, cupy="CuPy" in request.param)
     elif "CuPy" in request.param:
         pytest.importorskip("cupy")
     else:
@@ -46,8 +46,8 @@ def gpu(request, monkeypatch):
 
 
 @pytest.fixture
-def card(monkeypatch):
-    return Card(monkeypatch, cupy=True)
+def stand_in(monkeypatch):
+    return StandIn(monkeypatch, cupy=True)
 
 
 def where(settings):
@@ -107,7 +107,8 @@ def test_any_3d_scan_goes_through_cuda3d(gpu, geometry):
     on_gpu, on_cpu = (
         am.Reconstructor(geometry, device=device).linear_operator() for device in ("cuda", "cpu")
     )
-    assert 0 < error(on_gpu @ ours.image.ravel(), on_cpu @ ours.image.ravel()) < 0.02
+    volume = ball_volume(geometry).ravel()
+    assert 0 < error(on_gpu @ volume, on_cpu @ volume) < 0.02
     assert error(on_gpu.T @ readings.ravel(), on_cpu.T @ readings.ravel()) < 0.04
 
 
@@ -131,7 +132,7 @@ def test_reconstructions(gpu, options):
     assert error(on_gpu.image, on_cpu.image) < 0.03
 
 
-def test_threads_share_a_card(gpu):
+def test_threads_share_a_gpu(gpu):
     scans = [noisy_scan(small(), seed=seed) for seed in range(3)]
     server = am.Reconstructor(small(), device="cuda", method="ep", iterations=3)
     with ThreadPoolExecutor(3) as pool:
@@ -158,7 +159,7 @@ def test_the_plugin_with_a_cuda_projector(gpu):
 
 @pytest.mark.parametrize(("method", "solver"), [("st", "fast"), ("ep", "lalm")])
 def test_a_long_run_settles_though_the_back_projector_is_no_transpose(monkeypatch, method, solver):
-    Card(monkeypatch, cupy=False)
+    StandIn(monkeypatch, cupy=False)
     geometry = small("fan-flat")
     options = {"method": method, "solver": solver, "iterations": 150}
     server = am.Reconstructor(geometry, solver_device="cpu", **options)
@@ -175,7 +176,7 @@ def test_a_long_run_settles_though_the_back_projector_is_no_transpose(monkeypatc
 @pytest.mark.filterwarnings("ignore:FBP runs on the CPU")
 @pytest.mark.parametrize("beam", ["fan-flat", "cone"])
 def test_an_orbit_through_the_corners_leaves_the_image_finite(monkeypatch, beam):
-    Card(monkeypatch, cupy=False)
+    StandIn(monkeypatch, cupy=False)
     near = np.hypot(14.5, 14.5) * 3  # a pixel's centre, in the view at 45 degrees
     distances = {"source_to_axis": near, "source_to_detector": 2 * near, "angles": turn(48)}
     if beam == "cone":
@@ -189,36 +190,36 @@ def test_an_orbit_through_the_corners_leaves_the_image_finite(monkeypatch, beam)
         assert error(ours[..., 8:24, 8:24], theirs[..., 8:24, 8:24]) < 0.08
 
 
-def test_with_cupy_arrays_reach_astra_from_the_device(card):
+def test_with_cupy_arrays_reach_astra_from_the_device(stand_in):
     am.reconstruct(noisy_scan(small()), method="st", iterations=2)
-    kinds = {kind for name, kind in card.calls[1:] if name in ("forward", "back")}
+    kinds = {kind for name, kind in stand_in.calls[1:] if name in ("forward", "back")}
     assert kinds and np.ndarray not in kinds
 
 
 @pytest.mark.parametrize("beam", BEAMS)
-def test_fbp_goes_through_fbp_cuda(card, beam):
+def test_fbp_goes_through_fbp_cuda(stand_in, beam):
     am.reconstruct(noisy_scan(small(beam, offset=2.5)), method="fbp")
-    assert card.calls[2:] == [("FBP_CUDA", np.ndarray)]  # the first two only wake the GPU
+    assert stand_in.calls[2:] == [("FBP_CUDA", np.ndarray)]  # the first two only wake the GPU
 
 
-def test_calls_on_one_card_take_turns(card):
+def test_calls_on_one_gpu_take_turns(stand_in):
     scan = noisy_scan(small())
     jobs = [{"method": "ep", "iterations": 3}] * 2 + [{"method": "fbp"}] * 4
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda options: am.reconstruct(scan, **options), jobs))
-    assert len(card.calls) > 20 and not card.crowded
+    assert len(stand_in.calls) > 20 and not stand_in.crowded
 
 
-def test_a_projection_that_fails_in_silence_is_an_error(card):
-    card.broken = True
+def test_a_projection_that_fails_in_silence_is_an_error(stand_in):
+    stand_in.broken = True
     with pytest.warns(am.MarsWarning), pytest.raises(am.MarsError, match="CUDA projector failed"):
         am.reconstruct(noisy_scan(small()))
 
 
 @pytest.mark.parametrize("options", [{"method": "fdk"}, {"method": "ep", "iterations": 2}])
-def test_a_3d_projection_that_fails_in_silence_goes_to_the_cpu(card, options):
+def test_a_3d_projection_that_fails_in_silence_goes_to_the_cpu(stand_in, options):
     scan = am.Scan(geometry := cone(**SMALL_CONE), ball_readings(geometry))
-    card.capacity_3d = 1000
+    stand_in.capacity_3d = 1000
     with pytest.warns(am.MarsWarning, match="no cause given.*on the CPU, which is slower"):
         result = am.reconstruct(scan, **options)
     assert result.settings["device"] == "cpu"
@@ -226,14 +227,20 @@ def test_a_3d_projection_that_fails_in_silence_goes_to_the_cpu(card, options):
 
 
 def test_the_named_gpu_runs_everything_whatever_astra_was_told(monkeypatch):
-    card, scan = Card(monkeypatch, cupy=False), am.Scan(g := cone(**SMALL_CONE), ball_readings(g))
+    stand_in, scan = (
+        StandIn(monkeypatch, cupy=False),
+        am.Scan(g := cone(**SMALL_CONE), ball_readings(g)),
+    )
     astra.set_gpu_index([0, 1])
     am.reconstruct(scan, method="fdk")
-    assert card.chosen == {0, 1} and card.listed == [0, 1]  # with none named, the list stands
-    card.chosen.clear()
+    assert stand_in.chosen == {0, 1} and stand_in.listed == [
+        0,
+        1,
+    ]  # with none named, the list stands
+    stand_in.chosen.clear()
     FBP(small(), Workers(1))(disc_sinogram(small()), 1.0, Device(1))
     am.reconstruct(scan, method="fdk", device="cuda:1")
-    assert card.chosen == {1}
+    assert stand_in.chosen == {1}
 
 
 def test_a_wide_fans_edge_rays_get_their_whole_weight(gpu):
@@ -247,73 +254,73 @@ def test_a_wide_fans_edge_rays_get_their_whole_weight(gpu):
     assert ours == pytest.approx(theirs, rel=0.01)
 
 
-def test_the_choice_of_card(card):
+def test_the_choice_of_gpu(stand_in):
     assert Device.find("cpu").gpu is None and Device.find("cuda:1").gpu == 1
-    card.current = 1  # as after astra.set_gpu_index(1)
+    stand_in.current = 1  # as after astra.set_gpu_index(1)
     assert Device.find("auto").name == "cuda:1"
     assert "Stand-in" in describe()["CUDA"] and "14.0.0" in describe()["CuPy"]
     with pytest.raises(am.InputError, match="no CUDA device 2"):
         Device.find("cuda:2")
 
 
-def test_the_command_takes_a_card_by_number_and_records_it(card, tmp_path, monkeypatch):
+def test_the_command_takes_a_gpu_by_number_and_records_it(stand_in, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     noisy_scan(small()).save("scan.npz")
     line = "reconstruct scan.npz -o a.npy --method ep --iterations 2 --save-settings a.json"
     assert cli.main(f"{line} --device cuda:1".split()) == 0
-    assert where(read_settings("a.json")) == ("cuda:1", "cuda") and card.chosen == {1}
+    assert where(read_settings("a.json")) == ("cuda:1", "cuda") and stand_in.chosen == {1}
     assert cli.main(f"{line} --device cuda:2".split()) == 2
 
 
-def test_a_cupy_that_lacks_its_libraries_is_named_and_recorded(card, monkeypatch):
+def test_a_cupy_that_lacks_its_libraries_is_named_and_recorded(stand_in, monkeypatch):
     monkeypatch.delattr(sys.modules["cupy"], "fft")
     scan = noisy_scan(small())
     with pytest.warns(am.MarsWarning, match=r"CuPy is not usable.*fft.*astra-mars\[gpu\]"):
         assert where(am.reconstruct(scan, **QUICK).settings) == ("cuda", "cpu")
-    with pytest.raises(am.InputError, match="needs a card and CuPy"):
+    with pytest.raises(am.InputError, match="needs a GPU and CuPy"):
         am.reconstruct(scan, solver_device="cuda")
 
 
 @pytest.mark.parametrize("changes", [{"aspect": 1.2}, {"centre": (3, -2)}])
-def test_an_fbp_that_cuda_cannot_take_says_so(card, changes):
+def test_an_fbp_that_cuda_cannot_take_says_so(stand_in, changes):
     with pytest.warns(am.MarsWarning, match="FBP runs on the CPU"):
         result = am.reconstruct(noisy_scan(small(**changes)), method="fbp")
-    assert result.settings["device"] == "cpu" and not card.calls[1:]
+    assert result.settings["device"] == "cpu" and not stand_in.calls[1:]
 
 
 @pytest.mark.filterwarnings("ignore:validation")
-def test_however_little_memory_a_card_has_the_image_is_made_and_the_memory_given_back(card):
+def test_however_little_memory_a_gpu_has_the_image_is_made_and_the_memory_given_back(stand_in):
     scan, places = noisy_scan(small()), set()
     options = {"method": "ep", "iterations": SETTLED, "validate": True}
-    whole, peak = am.reconstruct(scan, **options), card.cupy.peak
-    assert where(whole.settings) == ("cuda", "cuda") and card.cupy.held == 0
+    whole, peak = am.reconstruct(scan, **options), stand_in.cupy.peak
+    assert where(whole.settings) == ("cuda", "cuda") and stand_in.cupy.held == 0
     for share in (0.999, 0.6, 0.02, 0):
-        card.limit(share * peak)
+        stand_in.limit(share * peak)
         with pytest.warns(am.MarsWarning, match="(?i)out of memory.*on the CPU, which is slower"):
             result = am.reconstruct(scan, **options)
-        assert error(result.image, whole.image) < 0.03 and card.cupy.held == 0
+        assert error(result.image, whole.image) < 0.03 and stand_in.cupy.held == 0
         places.add(where(result.settings))
     assert places >= {("cuda", "cpu"), ("cpu", "cpu")}
 
 
 @pytest.mark.parametrize("call", ["step", "result"])
-def test_a_card_that_fills_up_during_a_run_loses_no_iteration(card, call):
+def test_a_gpu_that_fills_up_during_a_run_loses_no_iteration(stand_in, call):
     server, scan = am.Reconstructor(small(), method="ep"), noisy_scan(small())
     run = server.start(scan)
     for _ in range(SETTLED):
         run.step()
     before = run.image
-    card.limit(card.cupy.used)  # as when another program takes the rest
+    stand_in.limit(stand_in.cupy.used)  # as when another program takes the rest
     with pytest.warns(am.MarsWarning, match="on the CPU, which is slower"):
         getattr(run, call)()
     assert len(run.history) == SETTLED + (call == "step") and error(run.image, before) < 0.02
     assert where(run.result().settings) == ("cuda", "cpu")
 
 
-def test_one_block_that_leaves_the_card_shows_in_the_settings(card, tmp_path):
+def test_one_block_that_leaves_the_gpu_shows_in_the_settings(stand_in, tmp_path):
     def squeeze(step, image):
         steps.append(step)
-        card.limit(card.cupy.used if len(steps) == 4 else np.inf)
+        stand_in.limit(stand_in.cupy.used if len(steps) == 4 else np.inf)
 
     steps = []
     with pytest.warns(am.MarsWarning, match="on the CPU"):
@@ -321,7 +328,7 @@ def test_one_block_that_leaves_the_card_shows_in_the_settings(card, tmp_path):
     assert where(result.settings) == ("cuda", "cpu")
 
     def squeeze_the_second(done, total):
-        card.limit(3e4 if done == 1 else np.inf)
+        stand_in.limit(3e4 if done == 1 else np.inf)
 
     with pytest.warns(am.MarsWarning, match="on the CPU"):
         options = QUICK | {"dimensions": 2, "callback": squeeze_the_second}
@@ -329,7 +336,7 @@ def test_one_block_that_leaves_the_card_shows_in_the_settings(card, tmp_path):
     assert where(settings) == ("cuda", "cpu")
 
 
-@pytest.mark.skipif(HAS_CARD, reason="needs a machine with no CUDA device")
+@pytest.mark.skipif(HAS_GPU, reason="needs a machine with no CUDA device")
 def test_asking_for_cuda_where_there_is_none_says_so():
     with pytest.raises(am.InputError, match="no CUDA device"):
         am.reconstruct(noisy_scan(small()), device="cuda")

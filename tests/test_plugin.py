@@ -311,7 +311,7 @@ def test_data_deleted_before_the_run_is_an_error(script):
 
 @no_card
 @pytest.mark.parametrize("name", ["PWLS-MARS", "FBP-FAN"])
-def test_a_cuda_projector_needs_a_card_or_leave_to_do_without(script, name):
+def test_a_cuda_projector_needs_a_gpu_or_leave_to_do_without(script, name):
     ids = {"ProjectorId": astra.create_projector("cuda", FAN, GRID)}
     with pytest.raises(AstraError, match="no CUDA device"):
         script.create(name, ids)

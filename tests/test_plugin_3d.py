@@ -86,7 +86,7 @@ def test_parallel_rows_need_not_be_the_slices(script, rows, height):
 
 
 @no_card
-def test_a_script_for_a_card_runs_without_one(script):
+def test_a_script_for_a_gpu_runs_without_one(script):
     *scan, truth = astra_cone()
     projector = astra.create_projector("cuda3d", *scan[:2])
     options = {"GPUindex": 0, "VoxelSuperSampling": 2, "DetectorSuperSampling": 2}

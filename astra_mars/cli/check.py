@@ -8,7 +8,7 @@ from .. import checks
 from ..core.options import checked
 from ..errors import MarsError
 from ..runtime.device import Device, describe
-from ..selftest import Figure, Trial, trials
+from ..selftest import Check, Figure, all_checks
 from ..version import __version__
 from . import console
 from .parser import add_options, given
@@ -40,23 +40,23 @@ def run(args: argparse.Namespace) -> None:
     versions = {"astra-mars": __version__, "system": platform.platform()}
     versions |= {"python": platform.python_version()} | {n: metadata.version(n) for n in _PACKAGES}
     console.table(versions | describe(device))
-    print("\n" + _ROW.format("trial", "figure", "value", "limit", "CPU s", "GPU s", "").rstrip())
-    failed = [name for name, t in trials(device, side, options).items() if not _report(name, t)]
+    print("\n" + _ROW.format("check", "figure", "value", "limit", "CPU s", "GPU s", "").rstrip())
+    failed = [name for name, t in all_checks(device, side, options).items() if not _report(name, t)]
     print("\n" + _verdict(device, failed))
     if failed:
         raise MarsError(f"the check failed in: {'; '.join(failed)}")
 
 
-def _report(name: str, trial: Trial) -> bool:
+def _report(name: str, check: Check) -> bool:
     """Each line is flushed, as a driver's fault may end the process."""
     passed = True
     try:
-        for figure in trial():
+        for figure in check():
             print(_line(name, figure), flush=True)
             passed &= figure.passed
     except BrokenPipeError:
         raise
-    except Exception as error:  # the other trials may still tell where the fault lies
+    except Exception as error:  # the other checks may still tell where the fault lies
         console.table({f"{name:19}": f"FAILED with {type(error).__name__}: {error}"})
         return False
     return passed
@@ -69,7 +69,7 @@ def _line(name: str, figure: Figure) -> str:
 
 
 def _verdict(device: Device, failed: list[str]) -> str:
-    outcome = f"{len(failed)} of the trials FAILED." if failed else "All trials passed."
+    outcome = f"{len(failed)} of the checks FAILED." if failed else "All checks passed."
     if device.gpu is None:
         return f"{outcome} The GPU was not checked: only the CPU was found, or asked for."
     if device.cupy is None:

@@ -161,7 +161,7 @@ class Options(TypedDict, total=False):
     device: Annotated[str | None, Option("where to compute", _device, "auto|cpu|cuda[:N]", "auto")]
     solver_device: Annotated[
         str | None,
-        _one_of("cpu leaves a card only the projections", ("auto", "cpu", "cuda"), "auto"),
+        _one_of("cpu leaves a GPU only the projections", ("auto", "cpu", "cuda"), "auto"),
     ]
     operator: Annotated[Any, Option("the projector", _operator, "|".join(OPERATORS))]
     kernel: Annotated[str | None, _one_of("project with this kernel of ASTRA's", KERNELS, "line")]

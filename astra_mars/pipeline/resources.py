@@ -19,7 +19,7 @@ from ..projectors.cuda import wake
 from ..projectors.fbp import FBP
 from ..projectors.inverse import RoughInverse
 from ..projectors.protocol import MatrixOperator, Stacked
-from ..runtime.device import CardError, Device, is_full, to_host
+from ..runtime.device import Device, GpuError, is_full, to_host
 from ..runtime.threads import Workers
 from .blocks import Block
 
@@ -32,7 +32,7 @@ class Resources:
     Where a method takes `exact`, that says that the solver needs ASTRA's own weights.
 
     Attributes:
-        complaints: each warning so far that work has left the card.
+        complaints: each warning so far that work has left the GPU.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class Resources:
         self.device = device or Device.find(wanted, options.get("solver_device") != "cpu")
         if device is None and options.get("solver_device") == "cuda" and self.device.cupy is None:
             cause = self.device.lack or "the device is the CPU"
-            raise InputError(f"solver_device: cuda needs a card and CuPy ({cause}); use auto")
+            raise InputError(f"solver_device: cuda needs a GPU and CuPy ({cause}); use auto")
         self.complaints: set[str] = set()
         if self._wanted is not None and (self._wanted == "cuda") != (self.device.gpu is not None):
             raise InputError(f"operator: {self._wanted} does not run on device {self.device.name}")
@@ -107,7 +107,7 @@ class Resources:
         return images
 
     def at_once(self, most: int) -> int:
-        """How many jobs may run side by side, if memory allows `most`. A card takes one at a time,
+        """How many jobs may run side by side, if memory allows `most`. A GPU takes one at a time,
         and a user's operator may not be safe in threads."""
         alone = self.device.gpu is not None or self.is_own
         return 1 if alone else max(1, min(most, self.workers.threads))
@@ -149,17 +149,17 @@ class Resources:
         warnings.warn(message, MarsWarning, stacklevel=2)
 
     def attempt(self, job: Callable[["Resources"], T]) -> T:
-        """`job(self)`, or if the card fails it, the same with less on the card."""
+        """`job(self)`, or if the GPU fails it, the same with less on the GPU."""
         try:
             if self.device.gpu is not None:
                 wake(self.device)
             return job(self)
-        except CardError as error:  # the job's arrays live as long as this does
+        except GpuError as error:  # the job's arrays live as long as this does
             cause = str(error)
         return self.lesser(cause).attempt(job)
 
     def lesser(self, cause: str) -> "Resources":
-        """After a `CardError`. The solver leaves the card first, and then the projections."""
+        """After a `GpuError`. The solver leaves the GPU first, and then the projections."""
         self.device.release()
         full = is_full(cause)
         if self.device.cupy is not None:
@@ -169,8 +169,8 @@ class Resources:
             options = self.options | {"device": "cpu", "operator": None}
             device, moved = Device(), "the projections run"
         else:
-            raise CardError(f"{cause}; try `astra-mars check`, or use --device cpu")
-        cure = "free the card's memory, or use --bin" if full else "try `astra-mars check`"
+            raise GpuError(f"{cause}; try `astra-mars check`, or use --device cpu")
+        cure = "free the GPU's memory, or use --bin" if full else "try `astra-mars check`"
         self.complain(f"{cause}. So {moved} on the CPU, which is slower; {cure}")
         self._lesser = self._lesser or Resources(self.geometry, options, self.workers, device)
         self._lesser.complaints = self.complaints

@@ -11,7 +11,7 @@ from ..core.geometry import Geometry
 from ..core.options import Given
 from ..core.result import Reconstruction, Step
 from ..errors import InputError
-from ..runtime.device import Array, CardError, Device, to_host
+from ..runtime.device import Array, Device, GpuError, to_host
 from ..solvers import Problem, Solver
 from .defaults import converged
 from .resources import Resources
@@ -75,13 +75,13 @@ class Run:
         return self
 
     def step(self) -> Step:
-        """One iteration. If the card fails it, the run carries on with less on the card."""
+        """One iteration. If the GPU fails it, the run carries on with less on the GPU."""
         return self._surely(self._step)
 
     def _step(self) -> Step:
         step = self.solver.step()
         if self.device.cupy is not None and not math.isfinite(step.cost + step.change):
-            raise CardError(f"{self.device.name} gave numbers that are not finite")
+            raise GpuError(f"{self.device.name} gave numbers that are not finite")
         return step
 
     def _review(self) -> None:
@@ -89,12 +89,12 @@ class Run:
             self._summary.review(fit, self._settings, self._geometry.pixel)
 
     def _surely(self, job: Callable[[], T]) -> T:
-        """Each time that the card fails the job, a new solver takes over the image so far."""
+        """Each time that the GPU fails the job, a new solver takes over the image so far."""
         before, done = self.solver.image, len(self._history)
         try:
             with self.device.use():
                 return job()
-        except CardError as error:
+        except GpuError as error:
             cause = str(error)
         with self.device.use():
             self._saved = before = to_host(before)

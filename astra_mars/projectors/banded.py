@@ -1,4 +1,4 @@
-"""Small filters along one axis of the readings, on the host or on the card."""
+"""Small filters along one axis of the readings, on the host or on the GPU."""
 
 import math
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..runtime.device import Array, namespace, on_card
+from ..runtime.device import Array, namespace, on_gpu
 from ..runtime.launch import Table, launch, read
 
 
@@ -24,7 +24,7 @@ class Banded:
             return values
         (rows, columns), axis = self._matrix.shape, self._axis % values.ndim
         before, after = values.shape[:axis], values.shape[axis + 1 :]
-        if not on_card(values):
+        if not on_gpu(values):
             lines = self._matrix @ np.moveaxis(values, axis, 0).reshape(columns, -1)
             return np.moveaxis(lines.reshape(rows, *before, *after), 0, axis).copy()
         out = namespace(values).empty((*before, rows, *after), dtype=values.dtype)

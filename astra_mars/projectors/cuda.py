@@ -1,6 +1,6 @@
 """ASTRA's 2D CUDA projector. This module has not run on a GPU.
 
-With CuPy, arrays stay on the card and reach ASTRA by DLPack. With NumPy, ASTRA copies them.
+With CuPy, arrays stay on the GPU and reach ASTRA by DLPack. With NumPy, ASTRA copies them.
 
 The forward projector interpolates between pixels, so a pixel's shadow is a triangle. That is wider
 than a square's, so cells that are fine enough to tell are sharpened. The back projector reads the
@@ -21,7 +21,7 @@ from astra.log import AstraError
 from ..core.cone import NEAREST
 from ..core.geometry import Geometry
 from ..core.vectors import cross
-from ..runtime.device import Array, CardError, Device, namespace, on_card, to_host
+from ..runtime.device import Array, Device, GpuError, namespace, on_gpu, to_host
 from ..runtime.fusion import fused
 from ..runtime.launch import Table
 from .banded import Banded, sharpening, tent
@@ -116,13 +116,13 @@ def project(
     only leaves its output as it was, or some of it if ASTRA had split the work.
     """
     xp, extra = namespace(source), source.shape[: -len(shape)]
-    if on_card(source):
+    if on_gpu(source):
         source = device.cupy.ascontiguousarray(source)
     else:
         source = np.require(source, np.float32, ["C", "W"])
     # To look at a GPU's array is to wait for it, which a 3D call has done anyway.
-    marked = not on_card(source) or len(shape) == 3
-    looked_at: Any = np.s_[:1, :1, :1] if on_card(source) else ...
+    marked = not on_gpu(source) or len(shape) == 3
+    looked_at: Any = np.s_[:1, :1, :1] if on_gpu(source) else ...
     size, kind = extra + shape, xp.float32
     out = xp.full(size, _UNTOUCHED, dtype=kind) if marked else xp.empty(size, dtype=kind)
 
@@ -139,7 +139,7 @@ def project(
             device.release()  # ASTRA cannot take what CuPy keeps in reserve
             target[...] = _UNTOUCHED
             if cause := failure(given, target):
-                raise CardError(f"ASTRA's CUDA projector failed on {device.name}: {cause}")
+                raise GpuError(f"ASTRA's CUDA projector failed on {device.name}: {cause}")
     return out
 
 

@@ -81,7 +81,7 @@ class FBP:
         return along + (geometry.channels - 1) / 2
 
     def runs_on(self, device: Device) -> bool:
-        """Whether there is a card, and FBP_CUDA takes this scan."""
+        """Whether there is a GPU, and FBP_CUDA takes this scan."""
         g, circular = self._geometry, np.ptp(self._nearness) <= 1e-5 * self._nearness.max()
         aimed = not g.is_fan or (circular and not any(g.centre))  # at the image's middle
         takes = device.gpu is not None and g.aspect == 1 and bool(aimed)

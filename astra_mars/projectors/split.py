@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..core.geometry import MAX_SIDE, Geometry
-from ..runtime.device import Array, namespace, on_card
+from ..runtime.device import Array, namespace, on_gpu
 from ..runtime.launch import launch, read
 
 _FINE = 1.5  # channels or rows a pixel
@@ -48,7 +48,7 @@ class Split:
         parts = np.array(self._parts[-given.ndim :])
         whole = (given.shape // parts if join else np.array(given.shape)).tolist()
         shape = tuple(whole if join else (whole * parts).tolist())
-        if on_card(given):
+        if on_gpu(given):
             out = namespace(given).empty(shape, dtype=given.dtype)
             source = read(__package__, "split.cu", JOIN=int(join))
             launch(source, math.prod(whole), *whole[-2:], *self._parts, given, out)

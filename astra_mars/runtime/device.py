@@ -20,16 +20,16 @@ from .threads import cores
 
 Array = Any  # of NumPy, CuPy, or any library with the array API
 
-# ASTRA's CUDA calls share state on a card, so one runs at a time.
-_locks: dict[tuple[int, int], threading.RLock] = {}  # by process and card
+# ASTRA's CUDA calls share state on a GPU, so one runs at a time.
+_locks: dict[tuple[int, int], threading.RLock] = {}  # by process and GPU
 
 
-class CardError(MarsError):
-    """The card could not do something, most often for want of memory."""
+class GpuError(MarsError):
+    """The GPU could not do something, most often for want of memory."""
 
 
 def is_full(cause: str) -> bool:
-    """Whether a card's failure was for want of memory. cuFFT has its own word for that."""
+    """Whether a GPU's failure was for want of memory. cuFFT has its own word for that."""
     return "memory" in cause.lower() or "ALLOC_FAILED" in cause
 
 
@@ -38,14 +38,17 @@ def namespace(array: Array) -> Any:
     return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
 
 
-def on_card(array: Any) -> bool:
+def on_gpu(array: Any) -> bool:
     return hasattr(type(array), "__cuda_array_interface__")
+
+
+on_card, CardError = on_gpu, GpuError
 
 
 def to_host(array: Array) -> np.ndarray:
     if isinstance(array, np.ndarray):
         return array
-    return array.get() if on_card(array) else np.from_dlpack(array)
+    return array.get() if on_gpu(array) else np.from_dlpack(array)
 
 
 def dot(a: Array, b: Array) -> float:
@@ -54,7 +57,7 @@ def dot(a: Array, b: Array) -> float:
 
 
 def _current_gpu() -> int:
-    """The card that `astra.set_gpu_index` chose, or else the first."""
+    """The GPU that `astra.set_gpu_index` chose, or else the first."""
     found = re.match(r"GPU #(\d+)", astra.get_gpu_info())
     return int(found[1]) if found else 0
 
@@ -71,10 +74,10 @@ def _pool(cupy: Any) -> Any:
 
 @dataclass(frozen=True)
 class Device:
-    """The CPU, or a card with or without CuPy to hold the arrays.
+    """The CPU, or a GPU with or without CuPy to hold the arrays.
 
     Attributes:
-        lack: why a card has no CuPy, if that was wanted.
+        lack: why a GPU has no CuPy, if that was wanted.
         anywhere: whether any GPU would do, as none was named and no arrays are kept on one.
     """
 
@@ -136,7 +139,7 @@ class Device:
 
     @contextlib.contextmanager
     def use(self) -> Iterator[None]:
-        """Hold the card, make it this thread's current one, and raise its errors as ours."""
+        """Hold the GPU, make it this thread's current one, and raise its errors as ours."""
         if self.gpu is None:
             yield
             return
@@ -153,7 +156,7 @@ class Device:
         except Exception as error:
             of_cupy = type(error).__module__.startswith(("cupy", "cuda", "nvmath"))
             if of_cupy or isinstance(error, AstraError):
-                raise CardError(f"{self.name} failed: {_brief(error)}") from error
+                raise GpuError(f"{self.name} failed: {_brief(error)}") from error
             raise
 
     def choose_for_3d(self) -> None:
@@ -165,9 +168,9 @@ class Device:
             astra.set_gpu_index(self.gpu)
 
     def release(self) -> None:
-        """Give back the card's memory that no array of ours is using."""
+        """Give back the GPU's memory that no array of ours is using."""
         if self.cupy is not None:
-            with contextlib.suppress(CardError), self.use():
+            with contextlib.suppress(GpuError), self.use():
                 self.cupy.fft.config.get_plan_cache().clear()  # a plan keeps a work area
                 self.pool.free_all_blocks()
 
@@ -196,7 +199,7 @@ def describe(device: Device | None = None) -> dict[str, str]:
     from .simd import native_width
 
     device = device or Device.find("auto")
-    lack = f"not usable ({device.lack or 'it needs a card and the gpu extra'})"
+    lack = f"not usable ({device.lack or 'it needs a GPU and the gpu extra'})"
     none = "not used" if astra.use_cuda() else "no device found"
     return {
         "ASTRA": astra.__version__,

@@ -1,8 +1,8 @@
-"""Arithmetic on whole arrays that is written once, and on a card runs as a single kernel.
+"""Arithmetic on whole arrays that is written once, and on a GPU runs as a single kernel.
 
 A `fused` function is called as it stands on any other arrays. For CuPy's, it is called once on
 symbols, which write down what is done to them as CUDA. Unlike `cupy.fuse`, this gives several sums
-beside its arrays, and its source can be compiled and run with no card.
+beside its arrays, and its source can be compiled and run with no GPU.
 """
 
 import functools
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .device import Array, namespace, on_card
+from .device import Array, namespace, on_gpu
 from .launch import launch
 
 _AXES = 4  # the most that an array may have
@@ -43,7 +43,7 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        on_host = not any(map(on_card, arguments))
+        on_host = not any(map(on_gpu, arguments))
         return function(*arguments) if on_host else _run(function, arguments, None)
 
     return call
@@ -51,7 +51,7 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def summed(function: Callable[..., Any], axis: int, *arguments: Any) -> Array:
     """The sum along an axis, which is kept, of the one array that such a function returns."""
-    if any(map(on_card, arguments)):
+    if any(map(on_gpu, arguments)):
         return _run(function, arguments, axis)
     values = function(*arguments)
     return namespace(values).sum(values, axis=axis, keepdims=True)
@@ -65,7 +65,7 @@ def total(values: Array) -> Any:
 
 
 def _run(function: Callable[..., Any], arguments: tuple[Any, ...], axis: int | None) -> Any:
-    arrays = list(filter(on_card, arguments))
+    arrays = list(filter(on_gpu, arguments))
     xp, shape = namespace(arrays[0]), np.broadcast_shapes(*(array.shape for array in arrays))
     forms = tuple(_form(value, shape) for value in arguments)
     source, kinds, several = _traced(function, forms, axis is not None)
@@ -75,7 +75,7 @@ def _run(function: Callable[..., Any], arguments: tuple[Any, ...], axis: int | N
         before, (length, *after) = shape[:axis], shape[axis:]
         sizes, shape = (length, math.prod(after), *sizes[2:]), (*before, 1, *after)
     outputs = [xp.empty(shape, dtype=getattr(xp, _DTYPES[k])) for k in kinds if k != "double"]
-    given = [value if on_card(value) else float(value) for value in arguments if value is not None]
+    given = [value if on_gpu(value) else float(value) for value in arguments if value is not None]
     totals = launch(source, math.prod(shape), *sizes, *given, *outputs, sums=kinds.count("double"))
     results = tuple((totals if kind == "double" else outputs).pop(0) for kind in kinds)
     return results if several else results[0]
@@ -87,7 +87,7 @@ def _padded(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def _form(value: Any, shape: tuple[int, ...]) -> tuple[str, str] | None:
     """An argument's C type, and what follows its name to give the item that goes with `i`."""
-    if not on_card(value):
+    if not on_gpu(value):
         return None if value is None else ("float", "")
     xp, index = namespace(value), "0"
     (kind,) = (kind for kind, name in _DTYPES.items() if value.dtype == getattr(xp, name))

@@ -1,4 +1,4 @@
-"""Launching CUDA kernels through CuPy, and reading their sums with few waits for the card.
+"""Launching CUDA kernels through CuPy, and reading their sums with few waits for the GPU.
 
 A kernel is called `run`. Its arguments are `Index count`, then arrays, `Index` and `float`, and
 last `double* sums` if it has any. `launch.cu` is put before its source.
@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from .device import Array, namespace, on_card, to_host
+from .device import Array, namespace, on_gpu, to_host
 
-THREADS, _BLOCKS = 128, 2048  # the same on every card, so that sums are rounded alike
+THREADS, _BLOCKS = 128, 2048  # the same on every GPU, so that sums are rounded alike
 _LEDGER = 16 * _BLOCKS  # numbers
 
 
@@ -44,13 +44,13 @@ def _compiled(cupy: Any, source: str) -> Any:
 
 
 def _argument(cupy: Any, value: Any) -> Any:
-    if on_card(value):
+    if on_gpu(value):
         return cupy.ascontiguousarray(value)
     return np.int64(value) if isinstance(value, int | np.integer) else np.float32(value)
 
 
 class Total:
-    """A sum that the card is still working out. Only `float` waits for it."""
+    """A sum that the GPU is still working out. Only `float` waits for it."""
 
     def __init__(self, value: Callable[[], float]) -> None:
         self._value = value
@@ -75,9 +75,9 @@ class _Ledger:
 
     @classmethod
     def reserve(cls, cupy: Any, sums: int, blocks: int) -> tuple[Array, list[Total]]:
-        self = _open.get(card := cupy.cuda.Device().id)
-        if self is None or not on_card(self._parts) or self._used + sums * blocks > _LEDGER:
-            self = _open[card] = cls(cupy)
+        self = _open.get(gpu := cupy.cuda.Device().id)
+        if self is None or not on_gpu(self._parts) or self._used + sums * blocks > _LEDGER:
+            self = _open[gpu] = cls(cupy)
         first, self._used = self._used, self._used + sums * blocks
         starts = range(first, self._used, blocks)
         totals = [Total(functools.partial(self._sum, start, start + blocks)) for start in starts]
@@ -88,17 +88,17 @@ class _Ledger:
         return float(self._parts[start:stop].sum())
 
 
-_open = weakref.WeakValueDictionary[int, _Ledger]()  # by card
+_open = weakref.WeakValueDictionary[int, _Ledger]()  # by GPU
 
 
 class Table:
-    """A NumPy array that is copied to the card once, when it is first needed there."""
+    """A NumPy array that is copied to the GPU once, when it is first needed there."""
 
     def __init__(self, values: np.ndarray) -> None:
         self._values, self._copy = values, None
 
     def beside(self, array: Array) -> Array:
-        if not on_card(array):
+        if not on_gpu(array):
             return self._values
         if self._copy is None:
             self._copy = namespace(array).asarray(np.ascontiguousarray(self._values))

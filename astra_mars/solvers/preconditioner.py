@@ -17,7 +17,7 @@ import numpy as np
 import scipy.fft
 
 from ..projectors.protocol import majorizer
-from ..runtime.device import Array, namespace, on_card
+from ..runtime.device import Array, namespace, on_gpu
 from ..runtime.fusion import fused, summed
 from .base import Problem, reciprocal
 
@@ -41,7 +41,7 @@ class Preconditioner:
         octave, peaks = np.log2(frequency + 1e-9), np.log2(_PEAKS)
         bands = (np.interp(octave, peaks, band).astype(np.float32) for band in np.eye(len(peaks)))
         self._peaks: Any = _PEAKS
-        if on_card(weights):  # all bands are one array, as a card is quickest on few large ones
+        if on_gpu(weights):  # all bands are one array, as a GPU is quickest on few large ones
             shape = len(_PEAKS), *[1] * (len(operator.size) - 2)
             self._peaks = [xp.asarray(np.array(_PEAKS, np.float32).reshape(*shape, 1, 1))]
             self._filters = [xp.asarray(np.reshape(list(bands), (*shape, *frequency.shape)))]
@@ -62,7 +62,7 @@ class Preconditioner:
         xp = namespace(gradient)
         fft = scipy.fft if xp is np else xp.fft  # SciPy's is several times quicker than NumPy's
         (rows, columns), (height, width) = self._padded, gradient.shape[-2:]
-        if on_card(gradient):
+        if on_gpu(gradient):
             (roots,), (bands,), plane = self._roots, self._filters, {"s": (rows, columns)}
             spectra = fft.rfftn(roots * gradient, **plane, axes=(-2, -1))
             spectra *= bands

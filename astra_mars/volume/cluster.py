@@ -188,6 +188,6 @@ def _prepare(job: _Job) -> None:
 
 
 def _run(job: _Job, task: Task) -> tuple[Any, set[str]]:
-    """With the warnings that work has left this worker's card, which the client should see."""
+    """With the warnings that work has left this worker's GPU, which the client should see."""
     result = attempt(task, job.plan, resources := _toolkit(job), Watch())
     return result, resources.complaints.copy()

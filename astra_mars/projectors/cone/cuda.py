@@ -15,7 +15,7 @@ import numpy as np
 
 from ...core.cone import NEAREST
 from ...core.geometry import Geometry
-from ...runtime.device import Array, Device, on_card
+from ...runtime.device import Array, Device, on_gpu
 from ..banded import Banded
 from ..cuda import filters, gains, in_front, project, wake
 from ..protocol import interleaved
@@ -68,7 +68,7 @@ class CudaConeOperator:
         return [(views, self.part(views)) for views in interleaved(self.shape[1], count)]
 
     def _run(self, direct: Any, source: Array, shape: tuple[int, ...]) -> Array:
-        if not on_card(source):
+        if not on_gpu(source):
             wake(self._device)
         with _choosing:
             self._device.choose_for_3d()
