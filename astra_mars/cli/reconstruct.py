@@ -47,11 +47,12 @@ A volume that was interrupted resumes when the same command is run again."""
 FIGURES = (".png", ".pdf", ".svg")
 _OPTIONS = [name for name, option in DECLARED.items() if option.flag is not None]
 _DEPENDENTS = {  # recorded settings that were chosen to suit another one
-    "method": ("model", "beta", "gamma", "cutoff", "iterations", "refine", "refiner"),
+    "method": ("model", "beta", "gamma", "filter", "cutoff", "iterations", "refine", "refiner"),
     "model": ("method", "beta", "gamma", "dimensions", "refine", "refiner"),
     "dimensions": ("model", "beta", "gamma", "refiner"),
     "paper": ("beta", "gamma", "scale", "operator", "refine", "refiner"),
     "solver": ("iterations", "operator"),
+    "filter": ("cutoff",),
     "refiner": ("refine",),
     "kernel": ("operator",),
     "device": ("operator",),

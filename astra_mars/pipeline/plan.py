@@ -189,7 +189,7 @@ class Iterative(Plan):
         if lack := resources.device.lack:
             cure = "more free memory" if is_full(lack) else "pip install 'astra-mars[gpu]'"
             resources.complain(
-                f"only the projections run on the card, as CuPy is not usable ({lack}); {cure} "
+                f"only the projections run on the GPU, as CuPy is not usable ({lack}); {cure} "
                 "moves the solver there too, and --solver-device cpu ends this warning"
             )
         return Run(functools.partial(self._begin, work, watch, support), resources, self.geometry)
