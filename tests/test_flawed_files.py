@@ -88,12 +88,6 @@ def test_beam_hardening_is_found_and_a_clean_scan_left_alone(tmp_path):
     np.testing.assert_array_equal(load(tmp_path, clean, beam_hardening="auto").counts, clean)
 
 
-def test_a_round_object_cannot_tell_its_hardening(tmp_path):
-    counts = flaws.flawed(flaws.hardened, GEOMETRY, [(0, 0, 25, 0.03)]).counts
-    with pytest.warns(am.MarsWarning, match="cannot tell how much the beam hardens"):
-        np.testing.assert_array_equal(load(tmp_path, counts, beam_hardening="auto").counts, counts)
-
-
 def test_an_incident_level_far_from_the_air(tmp_path):
     with pytest.warns(am.MarsWarning, match="times the incident level"):
         load(tmp_path, flaws.photons(SINOGRAM), incident=flaws.BEAM / 3)

@@ -4,8 +4,6 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import Geometry
-from ..core.scan import Scan
-from ..corrections.beam_hardening import estimate_hardening, straightened
 from ..readings.gaps import filled
 from .centre_of_rotation import search
 from .opposite_rays import OppositeRays, plainly_smaller
@@ -33,9 +31,7 @@ def repeats_first(sinogram: np.ndarray, geometry: Geometry, inclusive: np.ndarra
         rays = (OppositeRays(views, g.plane(), rays=_RAYS) for g in both)
         return plainly_smaller(*(some.differences(axis) for some in rays))
     # A half turn has no opposite rays.
-    whole = Scan(geometry, views)
-    whole = straightened(whole, estimate_hardening([whole]) or 0)  # which would bend the moments
-    share, doubt = _by_moments(whole.readings, axis)
+    share, doubt = _by_moments(views, axis)
     return _WHOLE[0] < share < _WHOLE[1] and share > _SIGMAS * doubt
 
 
@@ -54,11 +50,12 @@ def _by_moments(views: np.ndarray, axis: float) -> tuple[float, float]:
         np.polynomial.legendre.legvander(place / radius, orders) * (abs(place) < radius)[:, None]
     )
     basis *= np.sqrt(np.arange(orders + 1) + 0.5)
-    moments = np.stack([views @ basis, np.gradient(views, axis=1) @ basis], -1)
+    moments = np.stack([v @ basis for v in (views, np.gradient(views, axis=1), views**2)], -1)
     parts = [_forbidden(moments[:, order], order) for order in range(1, orders + 1)]
-    seen, shift, ahead = np.concatenate(parts).T
-    # An error in the axis must not pass for a turn.
-    seen, ahead = (v - shift * (shift @ v) / (shift @ shift + 1e-30) for v in (seen, ahead))
+    columns = np.concatenate(parts)
+    # Neither an error in the axis nor beam hardening must pass for a turn.
+    wanted, others = columns[:, [0, 3]], columns[:, 1:3]
+    seen, ahead = (wanted - others @ np.linalg.lstsq(others, wanted, rcond=None)[0]).T
     if not (whole := ahead @ ahead) > 0:
         return 0.0, np.inf
     share = seen @ ahead / whole

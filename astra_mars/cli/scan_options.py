@@ -102,6 +102,24 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
         "weights": ("the trust in each reading; 0 leaves one out", {"metavar": "FILE"}),
     },
     "corrections": {
+        "delta_beta": (
+            "phase contrast: retrieve the phase by Paganin's filter, with this delta over beta",
+            {"type": float, "metavar": "RATIO"},
+        ),
+        "energy": (
+            "of the beam, for --delta-beta (default: from the file)",
+            {"type": float, "metavar": "KEV"},
+        ),
+        "propagation": (
+            "from the object to the detector, for --delta-beta (default: from the file, or from "
+            "a cone's distances)",
+            _LENGTH,
+        ),
+        "scatter": (
+            "take off a haze that is this share of the open beam behind the object, as 0.05; auto "
+            "finds it (default: off)",
+            {"metavar": "auto|SHARE"},
+        ),
         "beam_hardening": (
             "take each line integral y as y + C y^2; auto finds C (default: off)",
             {"metavar": "auto|C"},

@@ -317,6 +317,12 @@ class Geometry:
         return self.distances[1] / self.distances[0] if self.is_fan else 1.0
 
     @property
+    def cell_at_axis(self) -> tuple[float, float]:
+        """A detector cell's (height, width) at the axis; square, if no height is known."""
+        width = self.pitch / self.magnification
+        return self.row_pitch / self.magnification or self.spacing or width, width
+
+    @property
     def extent(self) -> tuple[float, float]:
         """The image's (height, width)."""
         return self.size[0] * self.pixel * self.aspect, self.size[1] * self.pixel

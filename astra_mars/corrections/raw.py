@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.angles import axis_channel
-from ..core.corrections import CORRECTIONS
 from ..core.geometry import Geometry
 from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
@@ -17,11 +16,10 @@ from ..readings import air
 from ..readings.kind import check_readings
 from ..readings.sweep import Sweep
 from . import flat_field, shading
-from .beam_hardening import straightened
 from .beam_level import find_levels
 from .dead_pixels import KINDS
 from .rings import filtered
-from .screening import screen, without_faults
+from .screening import without_faults
 from .shift import shifted
 
 log = logging.getLogger(__name__)
@@ -89,7 +87,6 @@ class Correction:
         shaded: whether, with no flat, the beam dims towards the detector's edges.
         offset: what line integrals read in air.
         skip: the corrections that are left out.
-        hardening: the coefficient that straightens line integrals.
         tilt: how far the axis of row 0 is from the geometry's, and its change a row, in channels.
         repeat: whether the last view was found to repeat the first.
     """
@@ -101,7 +98,6 @@ class Correction:
     level: float | None = None
     offset: float = 0.0
     skip: tuple[str, ...] = ()
-    hardening: float = 0.0
     tilt: tuple[float, float] | None = None
     repeat: bool = False
     shaded: bool = False
@@ -149,17 +145,9 @@ class Correction:
             blind = int(np.sum(asked & ~scan.usable())) - lost
             scan, tally = without_faults(scan, Sweep.of(geometry), self.finds)
             tally = Counter({"non-finite": lost}) + Counter(tally) + Counter({KINDS[-1]: blind})
-        if self.hardening:  # the curve starts at 0 in air, so the beam's level comes first
-            others = [name for name in CORRECTIONS if name not in ("levels", "saturation")]
-            scan = straightened(screen(scan, [*others, *self.skip]).scan, self.hardening)
         if self.tilt is not None and row is not None and scan.usable().any():
             scan = shifted(scan, self.tilt[0] + self.tilt[1] * row)
         return filtered(scan) if self.rings else scan, dict(tally)
-
-    def evidence(self, raw: RawSlice, geometry: Geometry) -> Scan:
-        """The slice as the fit will see it, to settle the axis and the like from."""
-        scan = self.apply(raw, geometry)[0]
-        return screen(scan, [*self.skip, *self.finds, "rings"]).scan
 
     def _scan(self, raw: RawSlice, geometry: Geometry) -> Scan:
         incident: np.ndarray | float | None = raw.incident

@@ -6,6 +6,7 @@ import os
 import shutil
 import tempfile
 import threading
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,14 @@ def unpacked(array: Lazy, closing: contextlib.ExitStack) -> Lazy:
     return Lazy(array.name, array.shape, array.dtype, _Copy(array, closing).fetch)
 
 
+def temporary_file(closing: contextlib.ExitStack) -> tuple[Any, str]:
+    """A nameless file, in memory while it is small, and the folder that it spills to."""
+    # /tmp is often held in memory, and /var/tmp never is.
+    on_disk = "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK)
+    folder = "/var/tmp" if on_disk else tempfile.gettempdir()
+    return closing.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder)), folder
+
+
 class _Copy:
     """Fills up on demand, a band at a time. A band is the rows that the format decodes together."""
 
@@ -30,11 +39,8 @@ class _Copy:
         self._line = array.shape[2] * array.dtype.itemsize  # bytes of one row in one view
         self._copied: dict[int, bool] = {}  # whether each band that was tried is in the file
         self._lock = threading.Lock()
-        # /tmp is often held in memory, and /var/tmp never is.
-        on_disk = "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK)
-        self._folder = "/var/tmp" if on_disk else tempfile.gettempdir()
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=self._folder)  # noqa: SIM115
-        closing.enter_context(self._file).truncate(array.size * array.dtype.itemsize)
+        self._file, self._folder = temporary_file(closing)
+        self._file.truncate(array.size * array.dtype.itemsize)
 
     def fetch(self, box: Box) -> np.ndarray:
         rows, views, channels = box

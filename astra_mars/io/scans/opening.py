@@ -19,9 +19,10 @@ from ..arrays import Lazy
 from ..arrays.folder import listing
 from . import layout, scanner
 from .angles import Span, wrapped
+from .beam import Beam, BeamOptions, note_fringes
 from .binned_rows import AnyReader, BinnedRowReader
 from .calibrating import calibrated
-from .correcting import from_options, with_hardening
+from .correcting import from_options
 from .frame_order import pair
 from .options import ARRAYS, gather, kept
 from .orbits import Movement
@@ -85,37 +86,39 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
         movement = movement.reduced(known, recorded.crop, factor)
         known = scanner.reduced(known, recorded.crop, factor)
         geometry = scanner.build(known)
+        asked = BeamOptions.of(values, geometry)
         if vet is not None and geometry.slices and not movement.leaves_plane:
             vet(geometry, factor)
 
         # What the readings show.
-        reader, correction, sample, solid = _surveyed(path, recorded, values, factor)
+        reader, correction, sample = _surveyed(path, recorded, values, factor)
         correction = correction.settled(sample, geometry, drift=not found.calibrated)
         if not hidden:
             geometry, correction, axis = calibrated(known, span, found, options, reader, correction)
         elif axis == "assumed":
             log.info("the rotation axis is taken to be centred; --axis or --align changes that")
-        if (given := values.get("beam_hardening")) is not None:
-            correction = with_hardening(correction, given, reader, solid, geometry)
         whole = bool(found.grid) and "size" not in options
         geometry = movement.applied(geometry, known, reader.shape[0], whole)
+        if "delta_beta" not in values:
+            note_fringes(sample[0], correction.counts)
+        beam = Beam(asked, reader, correction, geometry, closing)
 
         files, reopen = _files(Path(path), found, named), partial(open_scan, path, **overrides)
-        held = closing.pop_all()
-        return Stack(reader, geometry, correction, files, found.format, axis, held, stated, reopen)
+        form, held = found.format, closing.pop_all()
+        return Stack(reader, geometry, correction, beam, files, form, axis, held, stated, reopen)
 
 
 def _surveyed(
     path: PathLike, recorded: RowReader, values: Mapping[str, Any], factor: int
-) -> tuple[AnyReader, Correction, list[RawSlice], list[RawSlice]]:
+) -> tuple[AnyReader, Correction, list[RawSlice]]:
     """The rows' reader, binned if that is asked; its correction; and what `survey` gives of it."""
-    sample, solid = survey(path, recorded)
+    sample = survey(path, recorded)
     correction = from_options(values, sample)
     if factor == 1:
-        return recorded, correction, sample, solid
+        return recorded, correction, sample
     reader = BinnedRowReader(recorded, factor, correction.counts, sample)
-    sample, solid = survey(path, reader)
-    return reader, from_options(reader.follow(values), sample), sample, solid
+    sample = survey(path, reader)
+    return reader, from_options(reader.follow(values), sample), sample
 
 
 def _arranged(

@@ -28,6 +28,7 @@ OPTIONS = (
     *ARRAYS,
     *("angle_unit", "axis", "channels", "electronic_sigma", "key", "layout", "readings"),
     *("beam_hardening", "bin", "rings", "skip", "water"),
+    *("scatter", "delta_beta", "energy", "propagation"),
     *("crop", "helix", "lamino_angle", "stage_offset"),
 )
 

@@ -17,6 +17,7 @@ from ...errors import InputError, MarsWarning
 from ...readings.air import median
 from ...readings.binning import unbinned
 from . import scanner
+from .beam import Beam
 from .binned_rows import AnyReader
 
 log = logging.getLogger(__name__)
@@ -45,6 +46,7 @@ class Stack:
         reader: AnyReader,
         geometry: Geometry,
         correction: Correction,
+        beam: Beam,
         files: Sequence[Path],
         form: str,
         axis: str,
@@ -53,7 +55,7 @@ class Stack:
         reopen: Callable[..., "Stack"],
     ) -> None:
         self.geometry, self.files = geometry, tuple(files)
-        self._reader, self._correction = reader, correction
+        self._reader, self._correction, self._beam = reader, correction, beam
         self.binning = reader.factor
         self._form, self._axis, self._closing = form, axis, closing
         self._part = "row" if geometry.is_cone else "slice"
@@ -86,7 +88,7 @@ class Stack:
             warnings.warn(f"{where}no weight is given to {_in_words(faults)}", MarsWarning, 2)
         if faults:
             self._faults[index] = faults
-        return scan
+        return self._beam(scan, index)
 
     def __iter__(self) -> Iterator[Scan]:
         return (self[index] for index in range(len(self)))
@@ -100,7 +102,8 @@ class Stack:
         rows = range(self._reader.recorded.shape[0])[
             index * self.binning : (index + 1) * self.binning
         ]
-        return [vars(self._reader.recorded.read(row, ahead=True)) for row in rows]
+        shared = self._beam.shared()
+        return [vars(self._reader.recorded.read(row, ahead=True)) for row in rows] + shared
 
     def corrections(self) -> dict[str, int]:
         """How much was corrected in the slices that have been read, by the correction's name."""
@@ -139,8 +142,7 @@ class Stack:
             lines["air offset"] = f"{correction.offset:+.3g}, taken off"
         if correction.rings:
             lines["rings"] = "suppressed"
-        if correction.hardening:
-            lines["beam hardening"] = f"y + {correction.hardening:g} y^2"
+        lines |= self._beam.lines
         try:
             raw = self._reader.read(index)
             scan, faults = correction.apply(raw, self.geometry, index)

@@ -1,6 +1,5 @@
 """The few slices from which a file's axis and corrections are settled."""
 
-import contextlib
 import functools
 
 import numpy as np
@@ -13,8 +12,8 @@ from ...runtime.files import PathLike
 from .binned_rows import AnyReader
 
 
-def survey(path: PathLike, reader: AnyReader) -> tuple[list[RawSlice], list[RawSlice]]:
-    """Some readable slices, most contrast first; and those of them that hold much of the object."""
+def survey(path: PathLike, reader: AnyReader) -> list[RawSlice]:
+    """Some readable slices, most contrast first."""
     read = functools.lru_cache(SIZE)(reader.read)
 
     def transmission(index: int) -> np.ndarray:
@@ -29,15 +28,5 @@ def survey(path: PathLike, reader: AnyReader) -> tuple[list[RawSlice], list[RawS
         with np.errstate(all="ignore"):
             return readings / (1 if plain.incident is None else plain.incident)
 
-    ranked, solid = search(reader.shape[0], transmission, least=SIZE)
-    sample = [read(index) for index in ranked[:SIZE]]
-    return sample, sample[:solid]
-
-
-def rows_near(row: float, reader: AnyReader) -> dict[int, RawSlice]:
-    """Those of the three detector rows nearest to this one that can be read."""
-    near = {}
-    for index in sorted(range(reader.shape[0]), key=lambda index: abs(index - row))[:3]:
-        with contextlib.suppress(InputError):
-            near[index] = reader.read(index, ahead=True)
-    return near
+    ranked, _ = search(reader.shape[0], transmission, least=SIZE)
+    return [read(index) for index in ranked[:SIZE]]

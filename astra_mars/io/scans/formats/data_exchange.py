@@ -4,7 +4,7 @@ from ...arrays import hdf5
 from ...arrays.lazy import small
 from ...units import angle_unit
 from ..recording import Recording, ScanFile
-from .beamline import first_pixel, unit_of
+from .beamline import first_pixel, for_phase, unit_of
 
 _DATA = "exchange/data"
 _FIELDS = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}
@@ -20,6 +20,16 @@ _PITCHES = [  # those at the sample come before the camera's own
         "detector/x_pixel_size",
     )
 ]
+_ENERGIES = [f"measurement/instrument/{part}/energy" for part in ("monochromator", "beam")]
+_DISTANCES = [
+    f"measurement/instrument/{path}"
+    for path in (
+        "sample/detector_distance",
+        "detector/distance",
+        "camera_motor_stack/setup/camera_distance",
+        "detector_motor_stack/setup/z",
+    )
+]
 
 
 def read(source: ScanFile) -> Recording | None:
@@ -32,6 +42,8 @@ def read(source: ScanFile) -> Recording | None:
     found = Recording("Data Exchange", hdf5.lazy(data), angle_unit="degrees", layout=layout)
     found.files += hdf5.sources(data)
     found.values |= first_pixel(datasets, *_PITCHES)
+    if "delta_beta" in source.options:
+        found.values |= for_phase(datasets, _ENERGIES, _DISTANCES)
     for name, path in _FIELDS.items():
         if path in datasets and datasets[path].size:
             found.values[name] = hdf5.lazy(datasets[path])

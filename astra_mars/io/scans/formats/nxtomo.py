@@ -16,12 +16,16 @@ from ...arrays import hdf5
 from ...arrays.lazy import small
 from ...units import angle_unit
 from ..recording import Recording, ScanFile
-from .beamline import first_pixel, unit_of
+from .beamline import first_pixel, for_phase, unit_of
 
 log = logging.getLogger(__name__)
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # 3 is an invalid frame
 _PLACES = ("instrument/detector", "data")  # the second holds links to the first
+_ENERGIES = (
+    *("instrument/beam/incident_energy", "beam/incident_energy", "sample/beam/incident_energy"),
+    "instrument/monochromator/energy",
+)
 _KEY = re.compile(r"(.*?)/instrument/[^/]+/image_?key", re.IGNORECASE)
 _STAGE = re.compile("theta|rot|angle|omega|phi", re.IGNORECASE)
 _DEMAND = re.compile("_set|demand|target", re.IGNORECASE)  # where it was sent, not where it went
@@ -62,6 +66,9 @@ def read(source: ScanFile) -> Recording | None:
     found.files += hdf5.sources(find("data"))
     sizes = (f"{group}/x_pixel_size" for group in ("sample", place, _PLACES[0]))
     found.values |= first_pixel(entry, *dict.fromkeys(sizes))
+    if "delta_beta" in source.options:
+        distances = "sample/propagation_distance", f"{place}/distance", f"{_PLACES[0]}/distance"
+        found.values |= for_phase(entry, _ENERGIES, list(dict.fromkeys(distances)))
     for field, kind in (("flat", _FLAT), ("dark", _DARK)):
         if (kinds == kind).any():
             found.values[field] = frames.take(np.flatnonzero(kinds == kind))
