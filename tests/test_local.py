@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 import pytest
-from astra_mars.pipeline.stacks import InMemory, sample
+from astra_mars.pipeline.inputs import InMemory, sample
 from cone_scans import ball_readings, ball_volume, cone, error
 from cuda_stand_in import Card
 from distributed import Client
