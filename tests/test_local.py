@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 import pytest
-from astra_mars.pipeline.inputs import InMemory, sample
 from cone_scans import ball_readings, ball_volume, cone, error
 from cuda_stand_in import Card
 from distributed import Client
@@ -16,6 +15,7 @@ from small_stacks import phantom, stack
 
 import astra_mars as am
 from astra_mars.cli import main
+from astra_mars.pipeline.inputs import InMemory, sample
 from astra_mars.pipeline.resources import Resources
 from astra_mars.pipeline.watch import Watch
 from astra_mars.solvers.local import LocalModel, convolve

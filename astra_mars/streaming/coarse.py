@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core import regions
+from ..core.geometry import Geometry
 from ..pipeline import defaults
 from ..pipeline.costs import OurCost
 from ..pipeline.resources import Resources
@@ -24,6 +25,7 @@ from .scratch import Arrays, Pieces, Stored, mapped
 WIDTH, HEIGHT, _VIEWS = 32, 768, 64  # the most voxels across and slices; the least views a turn
 ITERATIONS, _FEWEST, _SETTLED = 70, 8, 3e-3  # at most, at least, and the drift that ends them
 _CERTAINTY = 2.0  # the weights are scaled to this, whatever the dose, so that gaps fill in quickly
+_HALF_FIELD = 1 / 8  # of the detector: the offset from which a scan sees only half of its object
 _SMOOTHING = 0.8  # coarse pixels; what is finer in the artifacts is the coarse grid's own error
 
 
@@ -94,16 +96,11 @@ def solve(
     strengths = defaults.EP_BETA * defaults.certainty(gain * back_projected)
     penalty = CompiledEdges(strengths, defaults.EP_DELTA, 1.0, machine.workers)
 
-    def filtered(readings: np.ndarray) -> np.ndarray:
-        if coarse.slices:
-            return machine.fbp(readings, math.inf)
-        return np.stack([machine.fbp(sinogram, math.inf) for sinogram in readings])
-
     # What lies past the volume's ends is hardly seen, and would never settle.
     inside = np.isin(slices[::tall], range(g.slices or beam.rows))[:, None, None]
     shown = np.broadcast_to(inside & regions.crossed(coarse), operator.size)
     problem = Problem(operator, y, gain * w, penalty, *bounds, machine.workers, shown=shown)
-    solver = FastSolver(problem, filtered(y), overshoot=OurCost.overshoot)
+    solver = FastSolver(problem, machine.back_project(y, math.inf), overshoot=OurCost.overshoot)
     for count in range(ITERATIONS):
         watch.poll()
         solver.step()
@@ -114,9 +111,21 @@ def solve(
     for axis, variance in enumerate(beam.blur()):
         taps = min(variance, 0.5) / 2
         expected = ndimage.correlate1d(expected, [taps, 1 - 2 * taps, taps], axis)
-    missing = expected - filtered(operator.forward(image))
+    wider = machine.of(_untruncated(machine.geometry))
+    missing = expected - wider.back_project(wider.slab_operator(len(y)).forward(image), math.inf)
     missing = ndimage.gaussian_filter(missing, (0, _SMOOTHING, _SMOOTHING))
     return {"weights": np.maximum(back_projected, 0), "missing": missing}
+
+
+def _untruncated(geometry: Geometry) -> Geometry:
+    """With a detector that sees all of the grid, but for the short side of a half-field scan.
+
+    How FDK continues an object past the detector's ends is a guess, and another at each scale.
+    """
+    g = geometry
+    more = math.ceil(math.hypot(*g.extent) / 2 * g.magnification / g.pitch)
+    low, high = (more * (side * g.offset > -_HALF_FIELD * g.channels) for side in (-1, 1))
+    return regions.cropped(g, channels=range(-low, g.channels + high))
 
 
 def _binned(

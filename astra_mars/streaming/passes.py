@@ -110,7 +110,7 @@ class Route:
     def stored_bytes(self) -> int:
         """What the scratch holds at the end."""
         g = self._plan.beam.geometry
-        rows = sum(map(len, self.bands)) * (1 + bool(self._plan.weighs))
+        rows = sum(map(len, self.bands)) * (3 if self._plan.weighs else 1)  # y, W and the start
         rows += 2 * sum(len(b) for n in range(1, len(self.slabs)) for b in self.refitted(n))
         slices = sum(len(slab) for slabs in self.slabs[:-1] for slab in slabs)
         return 4 * int(rows * np.prod(g.shape) + slices * np.prod(g.size))

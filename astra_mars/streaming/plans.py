@@ -17,7 +17,7 @@ from ..core.options import Given
 from ..core.result import Reconstruction, Step
 from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
-from ..pipeline import data_term
+from ..pipeline import data_term, defaults
 from ..pipeline.blocks import Block, Work
 from ..pipeline.inputs import Inputs
 from ..pipeline.plan import Plan, Runner
@@ -35,6 +35,7 @@ from .passes import Finished, Passes, Route, summarised
 from .projection import READINGS, Beam
 from .scratch import Arrays, Piece, Pieces, Scratch, Stored, loaded, mapped
 from .tiles import GRAIN, HALO, SIDE, Iteration, Sources, Tiling
+from .weighing import damped, smoothed
 
 _IN_MEMORY = 2**29  # bytes of scratch that need no disk, where there is no checkpoint to keep
 _VOXELS = 3 * 2**26  # in a slab with its halo: 48 slices of 2000 x 2000
@@ -248,6 +249,18 @@ class Local(Streamed):
         """The line integral that the solver takes as 1."""
         return self.setting.cost.scale / 1000 * self.geometry.pixel
 
+    @property
+    def usual_weight(self) -> float:
+        """That of a ray through the object, which `certainty` sums over the views."""
+        g = self.beam.geometry
+        return (
+            (defaults.CERTAINTY * self.certainty) ** 2
+            * g.pitch
+            / g.magnification
+            / g.pixel
+            / g.views
+        )
+
     def identity(self) -> Any:
         return self.beam.geometry, self.setting.cost, self.schedule
 
@@ -295,8 +308,10 @@ class Local(Streamed):
                 if values.shape == weights.shape:
                     arrays[name] = merged(shares * values, self.group) / merged(shares, self.group)
             weights = merged(weights, self.group) * np.float32(self.group)
-        for name in arrays.keys() & {"integrals", "start"}:
-            arrays[name] = arrays[name] / np.float32(self.length)
+        start = smoothed(arrays.pop("start", arrays["integrals"]), weights, self.usual_weight)
+        if start is not arrays["integrals"]:
+            arrays["start"] = start / np.float32(self.length)
+        arrays["integrals"] = arrays["integrals"] / np.float32(self.length)
         summary = summarised(Summary(dict(zip(rows, readings.counts, strict=True))))
         return arrays | {"weights": weights, "usable": weights.any((1, 2)), "summary": summary}
 
@@ -336,7 +351,7 @@ class Local(Streamed):
         weights[:, : views.start] = weights[:, views.stop :] = 0
         fit = data_term.robust_fit(g, self.setting.skip, weights, arrays)
         assert fit is not None  # only the paper's cost has none
-        cleaned = -fit.cleaned(-residual)
+        cleaned = damped(-fit.cleaned(-residual), weights, self.usual_weight)
         summary.review(fit, self.settings, g.pixel)
         return {"residual": cleaned, "summary": summarised(summary)}
 

@@ -1,0 +1,37 @@
+"""What FDK is given in place of the readings and their residual, as it cannot weigh them itself.
+
+The tiles take the noise near a voxel to be alike in all directions. That fails for rays that are
+starved, or that graze a dense part, and a bare ramp would draw them as streaks. So such a ray gives
+way to its neighbours in the first pass, and to the last pass's image after that.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+_TRUSTED = 0.5  # of the usual weight; a ray with less counts in proportion
+_SMOOTHING = 1.5  # channels
+_END = 4  # channels at each end of a row, whose mean is the residual's level there
+
+
+def smoothed(integrals: np.ndarray, weights: np.ndarray, usual: float) -> np.ndarray:
+    """The line integrals for the first pass. They are the same array if all are trusted."""
+    if weights.min() >= _TRUSTED * usual:
+        return integrals
+    around = ndimage.gaussian_filter1d(integrals, _SMOOTHING, axis=-1)
+    return around + _trust(weights, usual) * (integrals - around)
+
+
+def damped(residual: np.ndarray, weights: np.ndarray, usual: float) -> np.ndarray:
+    """The residual for a later pass, less a straight line that brings each row to 0 at its ends.
+
+    Where the object is wider than the beam, a jump there would become a dark rim.
+    """
+    left, right = (
+        end.mean(-1, keepdims=True) for end in (residual[..., :_END], residual[..., -_END:])
+    )
+    line = left + (right - left) * np.linspace(0, 1, residual.shape[-1], dtype=np.float32)
+    return (residual - line) * _trust(weights, usual)
+
+
+def _trust(weights: np.ndarray, usual: float) -> np.ndarray:
+    return np.minimum(weights / np.float32(_TRUSTED * usual), 1)
