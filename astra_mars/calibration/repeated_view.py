@@ -51,7 +51,7 @@ def _by_moments(views: np.ndarray, axis: float) -> tuple[float, float]:
     )
     basis *= np.sqrt(np.arange(orders + 1) + 0.5)
     moments = np.stack([v @ basis for v in (views, np.gradient(views, axis=1), views**2)], -1)
-    parts = [_forbidden(moments[:, order], order) for order in range(1, orders + 1)]
+    parts = [_forbidden(moments[:, order], order) for order in range(orders + 1)]
     columns = np.concatenate(parts)
     # Neither an error in the axis nor beam hardening must pass for a turn.
     wanted, others = columns[:, [0, 3]], columns[:, 1:3]
@@ -61,7 +61,7 @@ def _by_moments(views: np.ndarray, axis: float) -> tuple[float, float]:
     share = seen @ ahead / whole
     misses = seen - share * ahead
     # The orders disagree where more than noise is amiss. They share their noise, hence the factor.
-    apart = np.linalg.norm((misses * ahead).reshape(orders, -1).sum(1)) / whole
+    apart = np.linalg.norm((misses * ahead).reshape(len(parts), -1).sum(1)) / whole
     return float(share), float(1.3 * max(apart, np.std(misses) / np.sqrt(whole)))
 
 
