@@ -160,6 +160,26 @@ def test_rings_that_run_through_a_stack():
     assert flaws.error(fitted.image, geometry, BODY) < 0.6 * flaws.error(left.image, geometry, BODY)
 
 
+@pytest.mark.parametrize("solver", ["fast", "local"])
+def test_gains_that_differ_from_row_to_row(solver, monkeypatch):
+    monkeypatch.setattr("astra_mars.streaming.passes._BAND", 1)  # a row at a time, as if large
+    geometry = flaws.bench(views=72, channels=48, pitch=1.5, size=(44, 44), pixel=1.5)
+    wire, floor = [(0, 0, 1.5, 0.06)], [(0, 0, 15, 0.02)]
+    slices = [[*BODY, *wire, *floor * (k == 5)] for k in range(12)]
+    rows, truth = (np.stack([f(geometry, s) for s in slices]) for f in (disc_sinogram, disc_image))
+    scan = am.Scan(geometry, counts=flaws.photons(rows), incident=flaws.BEAM)
+    gains = np.random.default_rng(0).normal(1, 0.03, (12, 1, 48))
+    with pytest.warns(am.MarsWarning, match="12 slices.*rings"):
+        image = am.reconstruct(scan.replace(counts=scan.counts * gains), solver=solver).image
+    assert np.std(image - truth) < 1.4 * np.std(am.reconstruct(scan, solver=solver).image - truth)
+    for part, found in (
+        (wire, image.mean(0) - disc_image(geometry, BODY)),
+        (floor, image[5] - image[3]),
+    ):
+        wanted = disc_image(geometry, part)
+        assert np.sum(found * wanted) / np.sum(wanted**2) == pytest.approx(1, abs=0.2)
+
+
 def test_saturated_readings_are_bounds():
     scan = flaws.flawed(flaws.saturated, GEOMETRY, BODY)
     with pytest.warns(am.MarsWarning, match="Saturation"):

@@ -1,17 +1,31 @@
-"""Errors of gain in single channels: stripes in the sinogram, rings in the image."""
+"""Errors of gain in single channels: stripes in the sinogram, rings in the image.
+
+Assumes that the object turns far enough for its own detail to move. What is round and centred on
+the axis stands still too, but it shows alike on both sides of the axis, and a stripe does not.
+"""
 
 import numpy as np
 from scipy import ndimage
 
 from ..core.scan import Scan
-from ..readings.air import median
+from ..readings.air import MAD, SIGMAS, deviation, median
 
 ARC = np.radians(150)  # over less, too much of the object stands still as a stripe does
+LEAST = 2e-4  # of the object's line integrals; fainter stripes do no harm
+PLAIN = 1.5  # times what noise and the object give
+
 _PERIOD = 12  # channels; slower changes across the detector are left to the object
+_PADDING = 8  # periods, in which the filter's response dies away
 _SECTORS = 12  # of the turn; a stripe is in all of them
-_MAD = 0.6745  # the median size of a standard normal
-_LEAST = 2e-4  # of the object's line integrals; fainter stripes do no harm
-_PLAIN = 1.5  # times what noise and the object give
+_MEDIAN = 1.25  # the standard error of a median, over that of a mean
+_SURE = 7.0  # standard errors, at which a lone stripe is believed
+# Channels: that one stripe bends, with a neighbour on each side; that a wall does; and that the
+# object's own curve and noise are taken from.
+_SPIKE, _STRIPE, _WALL, _NEARBY = 3, 5, 7, 9
+_SHAPE = np.array([0, -0.5, 1, -0.5, 0])  # the bends round one wrong gain
+_UNLIKE = 0.3  # of a bend: how far it may miss that shape, and how much weaker its twin must be
+_MIRRORED = 0.4  # of a smoothed bend; with more than this across the axis, it is a wall
+_HELD = 30  # times tighter, for the gains over what plainly stands on both sides of the axis
 
 
 def filtered(scan: Scan) -> Scan:
@@ -43,7 +57,7 @@ def find_stripes(sinogram: np.ndarray) -> np.ndarray:
     # The object's edges move from view to view, so the median keeps only what stands still.
     bends = np.nan_to_num(median(np.diff(sinogram[:, live].astype(np.float64), 2), 0))
     # Undo the second difference, damped so that the object's own slow curve stays out.
-    length = len(bends) + 8 * _PERIOD
+    length = len(bends) + _PADDING * _PERIOD
     response = 2 * np.cos(2 * np.pi * np.fft.rfftfreq(length)) - 2
     damping = (2 * np.pi / _PERIOD) ** 4
     spectrum = np.fft.rfft(np.r_[0, bends], length) * response / (response**2 + damping)
@@ -51,55 +65,62 @@ def find_stripes(sinogram: np.ndarray) -> np.ndarray:
     return stripes
 
 
-def stripe_sizes(sinogram: np.ndarray, axis: float, plain: bool = False) -> np.ndarray | None:
-    """How far each channel's gain may be off, as a standard deviation; None if no stripe shows.
-
-    A wire on the axis or a tube round it stands still too, but alike on both sides of the `axis`.
-    The line integrals are in order of angle, with NaN for those that are unusable. With `plain`,
-    all channels are known to have stripes.
-    """
+def sector_means(sinogram: np.ndarray, order: np.ndarray) -> np.ndarray | None:
+    """Each channel's mean in equal parts of the orbit; None if the views are too few to tell."""
     if len(sinogram) < 2 * _SECTORS or sinogram.shape[1] < 2 * _PERIOD:
         return None
-    known = np.isfinite(sinogram)
-    starts = np.arange(_SECTORS) * len(sinogram) // _SECTORS
-    with np.errstate(invalid="ignore"):
-        means = np.add.reduceat(np.where(known, sinogram, 0), starts) / np.add.reduceat(
-            known, starts, dtype=np.float32
-        )
+    means = []
+    for part in (sinogram[views] for views in np.array_split(order, _SECTORS)):
+        lost = np.isnan(part)
+        part[lost] = 0
+        with np.errstate(invalid="ignore"):
+            means.append(part.sum(0) / (len(part) - lost.sum(0, np.float32)))
+    return np.array(means)
+
+
+def stripe_sizes(means: np.ndarray, axis: float, plain: bool = False) -> np.ndarray | None:
+    """How far each channel's gain may be off, as a standard deviation; None if no stripe shows.
+
+    `means` are those of the sectors. With `plain`, all channels are known to have stripes.
+    """
     bends = np.pad(np.diff(means, 2) / 6**0.5, ((0, 0), (1, 1)), constant_values=np.nan)
     still = median(bends, 0)
-    curve = ndimage.median_filter(np.nan_to_num(still), 9)  # the object's own, which is slow
+    curve = ndimage.median_filter(np.nan_to_num(still), _NEARBY)  # the object's own, which is slow
     still, bends = still - curve, bends - curve
-    doubt = 1.25 * median(np.abs(bends - still), 0) / _MAD / np.sqrt(_SECTORS)
+    doubt = _MEDIAN * median(np.abs(bends - still), 0) / MAD / np.sqrt(_SECTORS)
     channels = np.arange(len(still))
     facing = np.interp(2 * axis - channels, channels, still, left=np.nan, right=np.nan)
     lopsided = (still - facing) / 2**0.5
     if np.isfinite(lopsided).sum() < _PERIOD:
         return None
-    least = _LEAST * float(median(np.fmax.reduce(means, 1) - np.fmin.reduce(means, 1)))
-    usual = float(median(np.abs(lopsided))) / _MAD
-    evidence = median(np.abs(lopsided) / (doubt + least + 1e-12)) / _MAD
-    plain = plain or bool(evidence > _PLAIN + 3 / np.sqrt(len(still)))
+    least = LEAST * float(median(np.fmax.reduce(means, 1) - np.fmin.reduce(means, 1)))
+    usual = deviation(lopsided)
+    evidence = deviation(lopsided / (doubt + least + np.finfo(np.float32).tiny))
+    plain = plain or bool(evidence > PLAIN + SIGMAS / np.sqrt(len(still)))
     sizes = np.full(len(still), usual if plain else 0.0)
 
     size = np.nan_to_num(np.abs(still))
-    doubt = np.fmax(doubt, ndimage.median_filter(np.nan_to_num(doubt), 9))
-    standing = (size > 3 * doubt + 4 * least) & (size > 3 * sizes)
+    doubt = np.fmax(doubt, ndimage.median_filter(np.nan_to_num(doubt), _NEARBY))
+    standing = size > SIGMAS * np.maximum(doubt + least, sizes)
     spikes = standing & _unmatched_spikes(np.nan_to_num(still), axis)
-    likely = spikes | standing & (size > 2 * _across(size, axis, 7))
+    likely = spikes | standing & (size > 2 * _across(size, axis, _WALL))
     agreeing = np.count_nonzero(bends * np.sign(still) > size / 2, axis=0)  # an arc is in fewer
-    sure = likely & (size > 7 * doubt + 4 * least) & (agreeing >= _SECTORS - 1)
+    sure = likely & (size > _SURE * doubt + SIGMAS * least) & (agreeing >= _SECTORS - 1)
     # A thin wall is far sharper where it falls within one channel, but not once it is smoothed.
     smooth = ndimage.correlate1d(np.nan_to_num(still), [1, 2, 1])
-    sure &= _across(smooth, axis, 1, 0) * smooth < 0.4 * smooth**2
+    sure &= _across(smooth, axis, 1, 0) * smooth < _MIRRORED * smooth**2
     # Past a stripe the view goes on as it came; past the edge of an object it has a new slope.
-    sure &= np.abs(7 * ndimage.uniform_filter1d(np.nan_to_num(still + curve), 7)) < size / 3
+    sure &= (
+        np.abs(ndimage.correlate1d(np.nan_to_num(still + curve), np.ones(_WALL))) < _UNLIKE * size
+    )
     if plain or sure.any():  # a detector with one stripe has others
-        sizes = np.maximum(sizes, ndimage.maximum_filter1d(np.where(likely, 1.5 * size, 0), 5))
+        sizes = np.maximum(
+            sizes, ndimage.maximum_filter1d(np.where(likely, PLAIN * size, 0), _STRIPE)
+        )
     # The fit would take what is plainly on both sides for gains too, as that spares the penalty.
     shared = np.where(still * facing > 0, np.minimum(size, np.abs(facing)), 0)
-    shared[ndimage.maximum_filter1d(spikes | (_across(1.0 * spikes, axis, 1, 0) > 0), 3)] = 0
-    sizes[ndimage.maximum_filter1d(shared > 3 * usual, 5) & plain] /= 30
+    shared[ndimage.maximum_filter1d(spikes | (_across(1.0 * spikes, axis, 1, 0) > 0), _SPIKE)] = 0
+    sizes[ndimage.maximum_filter1d(shared > SIGMAS * usual, _STRIPE) & plain] /= _HELD
     return sizes.astype(np.float32) if sizes.any() else None
 
 
@@ -114,7 +135,7 @@ def _unmatched_spikes(bends: np.ndarray, axis: float) -> np.ndarray:
 
     Two stripes may face each other by chance. A tube's wall has a tail, and a twin.
     """
-    near = np.lib.stride_tricks.sliding_window_view(np.pad(bends, 2), 5)
-    misses = np.linalg.norm(near - bends[:, None] * np.array([0, -0.5, 1, -0.5, 0]), axis=1)
-    twin = np.where(bends > 0, _across(bends, axis, 3), _across(-bends, axis, 3))
-    return (misses < 0.3 * np.abs(bends)) & (twin < 0.7 * np.abs(bends))
+    near = np.lib.stride_tricks.sliding_window_view(np.pad(bends, _STRIPE // 2), _STRIPE)
+    misses = np.linalg.norm(near - bends[:, None] * _SHAPE, axis=1)
+    twin = np.where(bends > 0, _across(bends, axis, _SPIKE), _across(-bends, axis, _SPIKE))
+    return (misses < _UNLIKE * np.abs(bends)) & (twin < (1 - _UNLIKE) * np.abs(bends))

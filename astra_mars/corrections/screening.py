@@ -18,7 +18,8 @@ from ..readings.sweep import Sweep
 from .bad_views import find_bad_views
 from .beam_level import find_levels, flicker, levelled
 from .dead_pixels import find_faults
-from .rings import ARC, stripe_sizes, unfiltered
+from .panel_gains import standing
+from .rings import ARC, sector_means, stripe_sizes, unfiltered
 from .saturation import find_saturated
 from .zingers import find_zingers
 
@@ -34,6 +35,7 @@ class Screened:
         saturated: the readings that are only bounds.
         stripes: for each channel, the standard deviation of what it adds to every view.
         flicker: the standard deviation of what each view adds to every channel.
+        means: what stands still, for `panel_gains`.
         levels: what was taken off each view; None if no air is in sight.
         bad_views: those that were left out.
     """
@@ -43,6 +45,7 @@ class Screened:
     saturated: np.ndarray | None = None
     stripes: np.ndarray | None = None
     flicker: float = 0.0
+    means: np.ndarray | None = None
     levels: np.ndarray | None = None
     bad_views: np.ndarray | None = None
 
@@ -117,12 +120,12 @@ class Screening:
         unsteady = flicker(small[sweep.order]) if "levels" in wanted and sweep.reach else 0.0
         changed = (unsteady > 0) | (levels is not None and levels != 0)
         counts["levels"] = np.count_nonzero(changed & np.isfinite(small).any(1))
-        stripes = None
-        if "rings" in wanted:
-            stripes = stripe_sizes(sinogram[sweep.order], sweep.axis, asked)
+        stripes, means = None, None
+        if "rings" in wanted and (sectors := sector_means(sinogram, sweep.order)) is not None:
+            stripes, means = stripe_sizes(sectors, sweep.axis, asked), standing(sectors)
             counts["rings"] = 0 if stripes is None else np.count_nonzero(stripes)
         counts = {name: int(n) for name, n in counts.items() if n}
-        return Screened(scan, counts, saturated, stripes, unsteady, levels, bad)
+        return Screened(scan, counts, saturated, stripes, unsteady, means, levels, bad)
 
 
 def screen(scan: Scan, skip: Collection[str] = (), *, known: bool = True) -> Screened:

@@ -1,11 +1,12 @@
 """A block's readings as the data term takes them: y, W, and what the detector did to them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.geometry import Geometry
+from ..corrections.panel_gains import find_gains, remaining
 from ..corrections.saturation import cleared
 from ..corrections.screening import Screened
 from ..readings.gaps import fill_rows
@@ -30,13 +31,15 @@ class Readings:
     Attributes:
         weights: `defaults.WEIGHT` over the variance, with line integrals in the solver's unit.
         faults: those of `RobustFit`'s arrays that any row needs, in the solver's unit.
+        means: (rows, 2, channels), from which `find_gains` works; in the unit of `integrals`.
         counts: for each row, how much was corrected.
     """
 
     integrals: np.ndarray
     weights: np.ndarray
-    faults: dict[str, np.ndarray] = field(default_factory=dict)
-    counts: Sequence[dict[str, int]] = ()
+    faults: dict[str, np.ndarray]
+    means: np.ndarray
+    counts: Sequence[dict[str, int]]
 
     def for_start(self) -> np.ndarray:
         """The line integrals that a starting image is made from."""
@@ -44,7 +47,21 @@ class Readings:
 
 
 def read(cost: Cost, skip: Skip, resources: Resources, work: Work, length: float) -> Readings:
-    """`length` is the line integral that the solver takes as 1."""
+    """A block's rows, less the gains that they show between them."""
+    readings = read_rows(cost, skip, resources, work, length)
+    if skip is None or (gains := find_gains(readings.means, skip.sweep.axis)) is None:
+        return readings
+    readings.integrals[...] -= gains[:, None]
+    if "stripes" in readings.faults:
+        readings.faults["stripes"] = remaining(readings.faults["stripes"], gains / length)
+    rings = np.count_nonzero(gains, axis=1).tolist()
+    return replace(
+        readings, counts=[c | {"rings": n} for c, n in zip(readings.counts, rings, strict=True)]
+    )
+
+
+def read_rows(cost: Cost, skip: Skip, resources: Resources, work: Work, length: float) -> Readings:
+    """Each row by itself. `length` is the line integral that the solver takes as 1."""
     views, channels = resources.geometry.shape
     integrals, weights = np.empty((2, len(work.scans), views, channels), np.float32)
     screen = screener(skip, work)
@@ -70,7 +87,9 @@ def read(cost: Cost, skip: Skip, resources: Resources, work: Work, length: float
         if any(map(np.any, parts)):
             filled = [np.broadcast_to(0 if part is None else part, shape) for part in parts]
             faults[name] = np.array(filled, np.float32)
-    return Readings(integrals, weights, faults, [row.counts for row in rows])
+    unknown = np.full((2, channels), np.nan, np.float32)
+    means = np.array([unknown if row.means is None else row.means for row in rows])
+    return Readings(integrals, weights, faults, means, [row.counts for row in rows])
 
 
 def robust_fit(

@@ -13,10 +13,17 @@ from scipy import ndimage
 from ..core import poses
 from ..core.geometry import Geometry
 from ..errors import InputError
+from .air import SIGMAS
 
 _STEPS = 8  # a margin is a multiple of the image's side over this, so few operators are needed
 _VIEWS = 0.98  # the quantile of the views that counts; the rest may be faulty
 _AFFORDABLE = 1024  # pixels a side, for a window whose pixels are much finer than the channels
+_SPARE = 1.3  # times the overhang, which is only a guess
+_BEYOND = 1.15  # times the field's radius, to which matter that leaves the detector surely reaches
+_PAST = 1.1  # times the field; no margin is wider, unless it is within half of the image
+_HARMLESS = 2  # pixels, of overhang or of matter along a ray
+_FAINT, _THICKEST = 0.03, 0.99  # drift may reach this share of that quantile of the line integrals
+_RUN, _RAYS = 5, 128  # channels: that matter fills in a row, and that are looked at
 
 
 def needed_margin(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: float) -> int:
@@ -26,9 +33,9 @@ def needed_margin(geometry: Geometry, sinogram: np.ndarray, scale: float, noise:
     step = math.ceil(max(geometry.size) / _STEPS)
     _, ends = geometry.ray_lines(np.array([0, geometry.channels - 1]))
     seen = 2 * (np.abs(ends).max() + math.hypot(*geometry.centre)) / geometry.pixel
-    widest = min(1.1 * seen, max(2 * geometry.channels, _AFFORDABLE))
+    widest = min(_PAST * seen, max(2 * geometry.channels, _AFFORDABLE))
     most = max(_STEPS // 2, math.ceil((widest - min(geometry.size)) / 2 / step))
-    steps = min(math.ceil(1.3 * overhang / step), most) if overhang > 2 else 0
+    steps = min(math.ceil(_SPARE * overhang / step), most) if overhang > _HARMLESS else 0
     return _widest(geometry, steps, step)
 
 
@@ -40,7 +47,7 @@ def plate_margin(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: 
     """
     g = geometry
     at_ends = _matter(g, sinogram, scale, noise)[:, [0, -1]].any(1).mean() > 1 - _VIEWS
-    if not at_ends and _overhang(g.plane(), sinogram, scale, noise) <= 2 * g.pixel:
+    if not at_ends and _overhang(g.plane(), sinogram, scale, noise) <= _HARMLESS * g.pixel:
         return 0
     x, y, z = poses.central_rays(g.poses(), g.is_fan).T
     run = g.slices * g.spacing * np.max(np.hypot(x, y) / np.abs(z)) / g.pixel
@@ -57,17 +64,20 @@ def _widest(geometry: Geometry, steps: int, step: int) -> int:
 
 def _matter(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: float) -> np.ndarray:
     """It stands well above noise and drift, in a run of channels."""
-    least = max(2 * scale * geometry.pixel, 3 * noise, 0.03 * float(np.quantile(sinogram, 0.99)))
-    return ndimage.minimum_filter1d(sinogram, 5) > least
+    drift = _FAINT * float(np.quantile(sinogram, _THICKEST))
+    least = max(_HARMLESS * scale * geometry.pixel, SIGMAS * noise, drift)
+    return ndimage.minimum_filter1d(sinogram, _RUN) > least
 
 
 def _overhang(geometry: Geometry, sinogram: np.ndarray, scale: float, noise: float) -> float:
     matter = _matter(geometry, sinogram, scale, noise)
-    channels = np.unique(np.linspace(0, geometry.channels - 1, 128).round().astype(int))
+    channels = np.unique(np.linspace(0, geometry.channels - 1, _RAYS).round().astype(int))
     normal, distance = geometry.ray_lines(channels)
     # Where the detector ends inside the object, take that to be a round one on the axis.
     ends, half_chord = distance[:, [0, -1]], sinogram[:, [0, -1]] / scale / 2
-    distance[:, [0, -1]] = np.copysign(np.hypot(ends, half_chord), ends)
+    distance[:, [0, -1]] = np.copysign(
+        np.maximum(np.hypot(ends, half_chord), _BEYOND * np.abs(ends)), ends
+    )
     height, width = geometry.extent
     away = np.abs(distance - np.sum(normal * geometry.centre, axis=-1))
     x, y = np.abs(np.moveaxis(normal, -1, 0))

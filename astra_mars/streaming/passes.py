@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..core.result import Step
+from ..corrections.panel_gains import find_gains
 from ..errors import InputError
 from ..pipeline.blocks import Block
 from ..pipeline.inputs import warn_of_rows
@@ -25,6 +26,7 @@ from ..pipeline.resources import Resources
 from ..pipeline.sink import Sink
 from ..pipeline.summary import Summary
 from ..pipeline.watch import Watch
+from ..readings.sweep import Sweep
 from .coarse import Coarse, factors
 from .projection import cut
 from .scratch import Arrays, Pieces, Scratch, loaded, mapped
@@ -147,6 +149,7 @@ class Passes:
         self._shared = True  # whether the workers see the scratch, until one of them does not
         self._bands: dict[range, str] = {}
         self._bad: list[int] = []  # rows with no usable reading
+        self._gains: np.ndarray | None = None  # of the pixels, as all bands together show them
         self._input = ""  # stands for all rows read; it is in the name of all that depends on them
 
     def run(self, left: Sequence[range]) -> Generator[Finished, None, None]:
@@ -164,6 +167,7 @@ class Passes:
         elif self._bad:  # a stack's slices fail with their rows
             list(self._sink.works(Block(one := range(k, k + 1), one, one) for k in self._bad))
 
+        self._find_gains()
         readings, coarse, before = self._rows("start"), self._coarse(), None
         history: dict[range, list[Step]] = {}
         for number, slabs in enumerate(route.slabs):
@@ -219,7 +223,21 @@ class Passes:
     def _rows(self, key: str) -> Pieces:
         """One of the bands' arrays. They have a `start` only where it differs from y."""
         stored = {band: self._scratch[name] for band, name in self._bands.items()}
-        return Pieces.of(((b.start, 0), s.get(key, s["integrals"])) for b, s in stored.items())
+        rows = Pieces.of(((b.start, 0), s.get(key, s["integrals"])) for b, s in stored.items())
+        return rows if self._gains is None or key == "weights" else rows.less(self._gains)
+
+    def _find_gains(self) -> None:
+        """A band may be one row, and gains show only between rows."""
+        if self._plan.weighs:
+            g, read = self._plan.geometry, _hull(self._bands)
+            means = self._rows("means").read(read, range(2), g.channels)
+            means[~means.any((1, 2))] = np.nan  # rows between the bands
+            if (gains := find_gains(means, Sweep.of(g).axis)) is not None:
+                self._gains = np.pad(gains, ((read.start, 0), (0, 0)))
+                counts = np.count_nonzero(gains, axis=1).tolist()
+                self.summary.add(
+                    Summary({k: {"rings": n} for k, n in zip(read, counts, strict=True)})
+                )
 
     def _coarse(self) -> Coarse | None:
         if not self._plan.weighs:

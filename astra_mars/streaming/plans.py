@@ -297,7 +297,7 @@ class Local(Streamed):
         self, resources: Resources, watch: Watch, rows: range, scans: list[Scan]
     ) -> Arrays:
         setting, work = self.setting, Work(Block(rows, range(0), range(0)), scans)
-        readings = data_term.read(setting.cost, setting.skip, resources, work, self.length)
+        readings = data_term.read_rows(setting.cost, setting.skip, resources, work, self.length)
         weights = readings.weights
         arrays: dict[str, Any] = {"integrals": readings.integrals, **readings.faults}
         if (start := readings.for_start()) is not readings.integrals:
@@ -312,6 +312,7 @@ class Local(Streamed):
         if start is not arrays["integrals"]:
             arrays["start"] = start / np.float32(self.length)
         arrays["integrals"] = arrays["integrals"] / np.float32(self.length)
+        arrays["means"] = readings.means / np.float32(self.length)
         summary = summarised(Summary(dict(zip(rows, readings.counts, strict=True))))
         return arrays | {"weights": weights, "usable": weights.any((1, 2)), "summary": summary}
 

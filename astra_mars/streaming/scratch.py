@@ -61,6 +61,7 @@ class Piece(NamedTuple):
     corner: tuple[int, int]  # where it starts along the first two axes
     shape: tuple[int, ...]
     stored: Stored
+    offsets: np.ndarray | None = None  # taken off it as it is read, alike along the second axis
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,11 @@ class Pieces:
     def of(cls, parts: Iterable[tuple[tuple[int, int], Stored]]) -> "Pieces":
         return cls(tuple(Piece(corner, mapped(stored).shape, stored) for corner, stored in parts))
 
+    def less(self, offsets: np.ndarray) -> "Pieces":
+        """With an array of the first and third axes taken off."""
+        parts = ((p, offsets[p.corner[0] : p.corner[0] + p.shape[0], None]) for p in self.pieces)
+        return Pieces(tuple(piece._replace(offsets=part) for piece, part in parts))
+
     def within(self, first: range) -> "Pieces":
         """Those that hold some of this range of the first axis: all that a task must be sent."""
         overlapping = (p for p in self.pieces if _overlap(first, p.corner[0], p.shape[0]))
@@ -81,11 +87,13 @@ class Pieces:
     def read(self, first: range, second: range, length: int) -> np.ndarray:
         """These ranges of the first two axes, and all `length` of the third."""
         values = np.zeros((len(first), len(second), length), np.float32)
-        for corner, shape, stored in self.pieces:
+        for corner, shape, stored, offsets in self.pieces:
             down = _overlap(first, corner[0], shape[0])
             across = _overlap(second, corner[1], shape[1])
             if down and across:
                 values[down[0], across[0]] = mapped(stored)[down[1], across[1]]
+                if offsets is not None:
+                    values[down[0], across[0]] -= offsets[down[1]]
         return values
 
 
