@@ -12,6 +12,7 @@ Each part writes PART.md and PART.json as soon as it is done:
     wide      scans of 1024 to 4096 pixels, beside svmbir
     stacks    the stacks in volumes/, in 3D and 2D, beside svmbir
     cone      cone_bone, growth with the size, and the projectors beside mbirjax and RTK
+    large     whole cone beams of the scans in large/, and parts of 1000 and 2000 pixels
     learning  the time to learn MARS5 from paper/training
     volume    growth with the height, resuming, and a cluster
 
@@ -23,7 +24,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from bench import commands, cone, kernels, learning, peers, scaling, stacks, volume, wide
+from bench import commands, cone, kernels, large, learning, peers, scaling, stacks, volume, wide
 from bench.study import Study
 from common import measuring_parser, run_script, say
 
@@ -35,6 +36,7 @@ PARTS = {
     "wide": wide.report,
     "stacks": stacks.report,
     "cone": cone.report,
+    "large": large.report,
     "learning": learning.report,
     "volume": volume.report,
 }
