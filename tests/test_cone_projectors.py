@@ -290,4 +290,4 @@ def test_simulate_makes_cone_scans(tmp_path):
 
 def test_the_benchmark_checks_the_work_that_it_times():
     figures = cone_pairs.measure("astra-mars", *bench_cone.QUICK_PAIR)
-    assert figures["error"] < 0.05 and figures["forward_seconds"] > 0
+    assert figures["error"] < 0.05 and figures["fdk_error"] < 0.15 and figures["fdk_seconds"] > 0

@@ -38,7 +38,7 @@ def report(study: Study) -> None:
         table(sizes),
         f"The whole command for {ITERATIONS} iterations, on a cone of 8 degrees up and down.",
         table(pairs),
-        "One projection each way, after a first that compiles; the error is on a ball's chords. "
+        "One projection each way and one FDK, after a first that compiles; errors are on a ball. "
         f"A library that is not in the Python that {PEERS} names, or in this one, is left out.",
     )
 

@@ -1,4 +1,4 @@
-"""Time one library's cone-beam projector pair. It runs under any Python that has that library.
+"""Time one library's cone-beam projector pair and FDK, under any Python that has that library.
 
     python cone_pairs.py LIBRARY VIEWS ROWS CHANNELS SLICES SIDE NEAR
 
@@ -15,19 +15,26 @@ from typing import Any
 
 import numpy as np
 
-# Each gives forward and back projections of (slices, y, x) and (rows, views, channels).
-Pair = tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], Any]]
+# Each gives a forward projection of (slices, y, x), and a back projection and maybe an FDK of
+# (rows, views, channels).
+Pair = tuple[Callable[[np.ndarray], np.ndarray], ...]
 
 
 def ours(angles: np.ndarray, panel: tuple[int, int], size: tuple[int, ...], near: float) -> Pair:
     from astra_mars import Geometry
     from astra_mars.projectors.cone.cpu import ConeOperator
+    from astra_mars.projectors.cone.fdk import FDK
     from astra_mars.runtime.threads import Workers
 
     cells = {"rows": panel[0], "channels": panel[1], "pitch": 2, "size": size, "pixel": 1}
     source = {"angles": angles, "source_to_axis": near, "source_to_detector": 2 * near}
-    operator = ConeOperator(Geometry(beam="cone", **cells, **source), Workers())
-    return operator.forward, operator.adjoint
+    geometry, workers = Geometry(beam="cone", **cells, **source), Workers()
+    operator = ConeOperator(geometry, workers)
+    return (
+        operator.forward,
+        operator.adjoint,
+        lambda readings: FDK(geometry, workers)(readings, np.inf),
+    )
 
 
 def mbirjax(angles: np.ndarray, panel: tuple[int, int], size: tuple[int, ...], near: float) -> Pair:
@@ -58,18 +65,23 @@ def rtk(angles: np.ndarray, panel: tuple[int, int], size: tuple[int, ...], near:
         return made
 
     def run(template: Any, blank: Any, source: Any) -> np.ndarray:
-        step = template[kind, kind].New()
+        step = template.New()
         step.SetInput(0, blank)
         step.SetInput(1, source)
         step.SetGeometry(orbit)
         step.Update()
         return itk.array_from_image(step.GetOutput()).swapaxes(0, 1)
 
-    there, back = RTK.JosephForwardProjectionImageFilter, RTK.JosephBackProjectionImageFilter
+    there, back = (
+        RTK.JosephForwardProjectionImageFilter[kind, kind],
+        RTK.JosephBackProjectionImageFilter[kind, kind],
+    )
+    fdk = RTK.FDKConeBeamReconstructionFilter[kind]
     shape = panel[0], len(angles), panel[1]
     return (
         lambda volume: run(there, image(np.zeros(shape), 2), image(volume, 1)),
         lambda readings: run(back, image(np.zeros(size), 1), image(readings, 2)),
+        lambda readings: run(fdk, image(np.zeros(size), 1), image(readings, 2)),
     )
 
 
@@ -79,16 +91,23 @@ LIBRARIES = {"astra-mars": ours, "mbirjax": mbirjax, "itk-rtk": rtk}
 def measure(library: str, *numbers: float) -> dict[str, Any]:
     (views, rows, channels, slices, side), near = map(int, numbers[:5]), numbers[5]
     angles, size = np.arange(views) * 2 * np.pi / views, (slices, side, side)
-    forward, back = LIBRARIES[library](angles, (rows, channels), size, near)
+    forward, back, *fdk = LIBRARIES[library](angles, (rows, channels), size, near)
     z, y, x, up, across = (np.arange(n) - (n - 1) / 2 for n in (*size, rows, channels))
     radius = 0.45 * min(size)
     away = np.sqrt(z[:, None, None] ** 2 + y[:, None] ** 2 + x**2)
-    ball = np.clip(radius - away + 0.5, 0, 1).astype(np.float32)
+    # The trace outside the ball keeps a projector from skipping any of the volume.
+    ball = np.clip(radius - away + 0.5, 1e-6, 1).astype(np.float32)
     slope = (up[:, None] ** 2 + across**2) / near**2
     chords = 2 * np.sqrt(np.maximum(radius**2 - near**2 * slope / (1 + slope), 0))[:, None]
     back(readings := forward(ball))  # compiles
     figures = {"error": float(np.sqrt(np.mean((readings - chords) ** 2) / np.mean(chords**2)))}
-    for name, project, given in (("forward", forward, ball), ("back", back, readings)):
+    jobs = [("forward", forward, ball), ("back", back, readings)]
+    for invert in fdk:
+        exact = np.broadcast_to(chords, readings.shape).astype(np.float32)
+        found, truth = invert(exact)[slices // 2], ball[slices // 2]  # the beam is not as tall
+        figures["fdk_error"] = float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
+        jobs.append(("fdk", invert, exact))
+    for name, project, given in jobs:
         began = time.perf_counter(), time.process_time()
         project(given)
         figures[f"{name}_seconds"] = time.perf_counter() - began[0]
