@@ -114,9 +114,11 @@ def project(
 @kernel
 def exchange(packing: bool, voxels: Any, brick: Any) -> bool:
     """Copy (z, y, x) voxels into a brick and say if any is not 0, or add the brick to them."""
-    filled = False
+    filled, (deep, down, across) = False, voxels.strides
     for y in range(voxels.shape[1]):
         for z in range(voxels.shape[0]):
+            for x in range(0, voxels.shape[2] + _LINE - 1, _LINE):  # too short a run to be foreseen
+                prefetch(voxels, (z * deep + (y + 1) * down + x * across) // voxels.itemsize)
             for x in range(voxels.shape[2]):
                 if packing:
                     brick[y, x, z] = voxels[z, y, x]
