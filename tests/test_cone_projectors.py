@@ -144,6 +144,21 @@ def test_balls_cast_their_exact_chords_from_any_pose(geometry):
         assert error(view, exact) < 0.04 and view.sum() == pytest.approx(exact.sum(), rel=0.01)
 
 
+@pytest.mark.parametrize("spacing", [1 / 6, 1, 4])
+@pytest.mark.parametrize("turn", [(0, 0, 0), (0.05, 0.1, 0), (0.7, 0, 0), (1.5, 0.4, 0)])
+def test_a_very_wide_cone_piles_nothing_up_on_voxels_of_any_shape(spacing, turn):
+    """A' 1 is the number of rays through a voxel, which is the inverse square of its distance."""
+    near = {"source_to_axis": 20.0, "source_to_detector": 40.0, "size": (12, 12, 12)}
+    views = turned(cone(5, rows=90, channels=90, **near).poses(), Rotation.from_rotvec(turn))
+    g = posed(views, 90, 90, size=(round(12 / spacing), 12, 12), spacing=spacing)
+    back = ConeOperator(g, ONE).adjoint(np.ones(g.readings_shape, np.float32))
+    z, y, x = np.meshgrid(g.heights(), *g.pixel_centres()[::-1], indexing="ij")
+    away = np.stack([x, y, z], -1)[..., None, :] - views[:, :3]
+    depth = -np.sum(away * views[:, :3], -1) / 20
+    rays = (40 / 2 / depth) ** 2 * np.linalg.norm(away, axis=-1) / depth
+    np.testing.assert_allclose(back, spacing * rays.sum(-1), rtol=0.1)
+
+
 def test_the_middle_plane_is_astras_strip_kernel():
     geometry = cone(11, rows=3, size=(5, 40, 40), pixel=0.7, pitch=1.7)
     image = ball_volume(geometry)[2] * (1 + noise((40, 40)))

@@ -13,14 +13,12 @@ from ...runtime.threads import Workers
 from ..protocol import interleaved
 from . import kernel
 from .footprints import Bricks, Sheets, slant
-from .scene import Grid, Poses, unit
-from .upright import is_upright, resampled, spread, upright
+from .scene import Grid, Poses
+from .upright import column_axes, is_upright, resampled, spread, upright
 
 HELD = 2**26  # readings that a back projection holds at a time
 _TASK = 2**19  # readings that a thread prepares at a time
 _VIEWS = 12  # for one task of the forward projection, which reads the whole volume
-_STEEPEST = math.sin(math.radians(55))  # past this, a view's columns of voxels run along x or y
-_UP = np.array([0.0, 0.0, 1.0])
 
 Readings = Callable[[np.ndarray], np.ndarray]  # from some views' indices to their readings
 
@@ -36,15 +34,13 @@ class Pair:
         self._grid, self._workers = grid, workers
         self._lanes = simd.token(width or simd.native_width())
         self.size = tuple(grid.counts[::-1].tolist())
-        self._take(poses.on(grid))
+        self._take(poses)
 
     def _take(self, poses: Poses) -> None:
-        self._poses, self.shape, axes = poses, poses.shape, _column_axes(poses)
+        self._poses, self.shape, axes = poses, poses.shape, column_axes(poses)
+        shared = self._grid, self._workers, self._lanes
         self._groups = [
-            _Group(
-                poses, np.flatnonzero(axes == axis), axis, self._grid, self._workers, self._lanes
-            )
-            for axis in np.unique(axes)
+            _Group(poses, np.flatnonzero(axes == k), k, *shared) for k in np.unique(axes)
         ]
 
     def forward(self, image: np.ndarray) -> np.ndarray:
@@ -80,12 +76,6 @@ class ConeOperator(Pair):
         super().__init__(Poses.of(geometry), Grid.of(geometry), workers, width)
 
 
-def _column_axes(poses: Poses) -> np.ndarray:
-    """For each view, an axis of the grid that no ray runs along: z wherever that serves."""
-    sines = np.abs(unit(poses.rays() @ poses.corners(), axis=1)).max(axis=2)
-    return np.where(sines[:, 2] < _STEEPEST, 2, sines.argmin(axis=1))
-
-
 class _Group:
     """The views whose columns of voxels run along one axis, which in here is called z."""
 
@@ -94,10 +84,12 @@ class _Group:
     ) -> None:
         order = np.roll([0, 1, 2], 2 - axis)
         self._views, self._workers, self._lanes = views, workers, lanes
-        self._axes, self._steps = 2 - order[::-1], grid.steps[order]
-        self._bricks = Bricks.of(tuple(grid.counts[order].tolist()))
-        self._real = poses._replace(vectors=poses.vectors[views][..., order])
-        self._upright, self._resampled = upright(self._real, _UP), not is_upright(self._real, _UP)
+        grid, real = Grid(*(along[order] for along in grid)), poses.part(views)
+        real, up = real._replace(vectors=real.vectors[..., order]), np.sign(grid.steps) * [0, 0, 1]
+        self._axes, self._steps = 2 - order[::-1], grid.steps
+        self._bricks = Bricks.of(tuple(grid.counts.tolist()))
+        self._real, self._upright = real.on(grid), upright(real, up).on(grid)
+        self._resampled = not is_upright(real, up)
         rows, _, channels = self._upright.shape
         self._panel = channels, rows, len(lanes) * math.ceil(rows / len(lanes))
 

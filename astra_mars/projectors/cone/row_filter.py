@@ -71,7 +71,7 @@ class RowFilter:
     ) -> np.ndarray:
         panel, wide, wanted = self._panel.part(views), self.wide.part(views), self._channels
         if self._resampled:
-            readings = resampled(readings, self._real.part(views), panel)
+            readings = resampled(readings, self._real.part(views), panel, continued=True)
         channels = np.arange(-self._reach, panel.channels + self._reach) + 0.5
         fan, reach, levers = self._across(views, channels)
         if isinstance(self._orbit, Arcs):
@@ -128,9 +128,8 @@ class RowFilter:
             count = max(round(_TAPER * lines.shape[2]), 1)
             falls = 2 * [np.cos(np.linspace(0, np.pi / 2, count + 2, dtype=np.float32)[1:-1]) ** 2]
         before, after = (edge * fall for edge, fall in zip(edges, falls, strict=True))
-        return np.concatenate([before[..., ::-1], lines, after], 2, dtype=np.float32), before.shape[
-            2
-        ]
+        extended = np.concatenate([before[..., ::-1], lines, after], axis=2, dtype=np.float32)
+        return extended, before.shape[2]
 
 
 def _redundancy(poses: Poses, turntable: Turntable) -> Arcs | Helix | None:
