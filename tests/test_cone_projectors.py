@@ -11,8 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import astra_mars as am
 from astra_mars.cli import main
-from astra_mars.core import orbit, orbits, regions
-from astra_mars.core.cone import cropped
+from astra_mars.core import orbits, regions
 from astra_mars.projectors.cone import kernel
 from astra_mars.projectors.cone.cpu import ConeOperator, Pair
 from astra_mars.projectors.cone.fdk import FDK
@@ -131,7 +130,7 @@ def test_balls_cast_their_exact_chords(changes):
     geometry = cone(7, **changes)
     projected = ConeOperator(geometry, ONE).forward(ball_volume(geometry))
     assert error(projected, ball_readings(geometry)) < 0.03
-    np.testing.assert_allclose(orbit.vectors(geometry), vectors(geometry), atol=1e-12)
+    np.testing.assert_allclose(geometry.poses(), vectors(geometry), atol=1e-12)
 
 
 @settings(max_examples=20)
@@ -172,7 +171,7 @@ def test_the_middle_plane_is_astras_strip_kernel():
 
 def test_a_cropped_cone_keeps_its_rays_and_slices_in_place():
     geometry = cone(5, **ODD[1])
-    part = cropped(geometry, range(20, 31), range(-3, 9))
+    part = regions.cropped(geometry, range(20, 31), range(-3, 9))
     np.testing.assert_allclose(ball_readings(part), ball_readings(geometry)[20:31], atol=1e-5)
     np.testing.assert_allclose(ball_volume(part)[3:], ball_volume(geometry)[:9], atol=1e-7)
 

@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from .. import checks
 from ..core.geometry import Geometry
+from ..core.orbits import orbit
 from ..core.scan import Scan
 from ..errors import InputError, MarsWarning
 from ..io.images.load import Image, find_files, load_images
 from ..io.outputs import check_output
 from ..io.scans import open_scan
-from ..simulation.simulate import SCANNERS, cone_round, simulate
+from ..io.scans.options import understood
+from ..io.scans.orbits import MOVEMENTS, read_vectors
+from ..simulation.simulate import SCANNERS, cone_round, posed_round, preset, simulate
 from . import console
 from .parser import add_unit_options, given
 
@@ -24,9 +28,12 @@ examples:
   astra-mars simulate slice.npy -o scan.npz --pixel 0.7 --scanner ge --incident 5e4 --seed 1
   astra-mars simulate dicom_folder -o stack.npz
   astra-mars simulate phantom.tif -o scan.npz --like measured.npz
-  astra-mars simulate volume.tif -o scan.npz --pixel 0.05 --cone 8"""
+  astra-mars simulate volume.tif -o scan.npz --pixel 0.05 --cone 8
+  astra-mars simulate volume.tif -o helix.npz --pixel 0.05 --helix 4
+  astra-mars simulate plate.tif -o plate.npz --pixel 0.05 --lamino-angle 30deg"""
 
 _WIDTH = 354.8  # mm, of the paper's Mayo images
+_CONE = 8.0  # degrees up and down, where an orbit is given without a scanner
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +54,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DEGREES",
         help="a cone beam that takes in the volume, and opens this far up and down",
     )
-    add("--views", type=int, metavar="N", help="of --cone (default: twice the volume's width)")
+    either("--vectors", type=Path, metavar="FILE", help="any orbit: twelve numbers for each view")
+    add("--beam", choices=("cone", "parallel"), help="of --vectors (default: cone)")
+    add(
+        "--panel",
+        type=int,
+        nargs=2,
+        metavar=("ROWS", "CHANNELS"),
+        help="of --vectors (default: as many as the volume's shadow needs)",
+    )
+    add("--helix", type=float, metavar="RISE", help="how far the source rises in each turn")
+    add("--lamino-angle", metavar="ANGLE", help="the tilt of the axis, in radians or as 30deg")
+    add("--stage-offset", type=float, metavar="MM", help="how far the turntable is moved sideways")
+    add("--views", type=int, metavar="N", help="in a turn of --cone (default: twice the width)")
     add("--pixel", type=float, metavar="MM", help="the pixel's width (default: the file's)")
     add("--incident", type=float, metavar="N", help="photons a ray in air (default: 1e4)")
     add("--electronic-sigma", type=float, metavar="S", help="in photons (default: 5)")
@@ -56,31 +75,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    inputs = find_files(filter(None, (args.image, args.like)))
+    inputs = find_files(filter(None, (args.image, args.like, args.vectors)))
     check_output(args.output, [".npz"], inputs=inputs)
     images = list(load_images(args.image, unit=args.unit, water=args.water))
     _check_alike(images, args.pixel)
-    pixel = images[0].pixel if args.pixel is None else args.pixel
     options = given(args, "incident", "electronic_sigma")
-    size = np.shape(images[0])
-    if args.views is not None and args.cone is None:
-        raise InputError("--views: expected only with --cone; other scanners have their own")
-    if args.like:
-        with open_scan(args.like) as like:
-            grid = {} if pixel is None else {"pixel": pixel}
-            grid |= {"slices": len(images), "spacing": 0 if grid else like.geometry.spacing}
-            options["geometry"] = like.geometry.replace(size=size, **grid)
-    else:
-        if pixel is None:
-            pixel = _WIDTH / max(size)
-            console.log.info(
-                "no pixel size is given, so it is taken as %.3g mm; see --pixel", pixel
-            )
-        options |= {"geometry": args.scanner or "mayo", "pixel": pixel}
-        if args.cone is not None:
-            options["geometry"] = cone_round((len(images), *size), pixel, args.cone, args.views)
-
-    scan = _scan(images, args.seed, options).replace(**given(args, "water"))
+    geometry = _geometry(args, (len(images), *np.shape(images[0])), args.pixel, images[0].pixel)
+    scan = _scan(images, geometry, args.seed, options).replace(**given(args, "water"))
     if np.mean(scan.readings < 1) > 0.1:
         message = "many rays are wholly absorbed; check --unit, --pixel and --incident"
         warnings.warn(message, MarsWarning, stacklevel=1)
@@ -88,16 +89,46 @@ def run(args: argparse.Namespace) -> None:
     console.log.info("wrote %s", args.output)
 
 
-def _scan(images: list[Image], seed: int, options: dict[str, Any]) -> Scan:
-    if isinstance(geometry := options["geometry"], Geometry) and geometry.is_cone:
-        return simulate([image.attenuation for image in images], seed=seed, **options)
-    scans = []
+def _geometry(
+    args: argparse.Namespace, grid: tuple[int, ...], pixel: float | None, own: float | None
+) -> Geometry:
+    """`pixel` is the flag's, and `own` the image's."""
+    pixel, asked = own if pixel is None else pixel, understood(given(args, *MOVEMENTS))
+    rise, tilt, stage = (checks.number(name, asked.get(name, 0)) for name in MOVEMENTS)
+    movement = {"rise": rise, "tilt": tilt, "stage": stage}
+    cone = args.cone is not None or (asked and not (args.like or args.scanner or args.vectors))
+    if args.views is not None and not cone:
+        raise InputError("--views: expected only with --cone; other scanners have their own")
+    if (args.beam or args.panel) and not args.vectors:
+        raise InputError("--beam and --panel: expected only with --vectors")
+    if args.like:
+        with open_scan(args.like) as like:
+            steps = {} if pixel is None else {"pixel": pixel, "spacing": 0}
+            geometry = like.geometry.replace(size=grid[1:], slices=grid[0], **steps)
+        return orbit(geometry, grid[0], **movement)
+    if pixel is None:
+        pixel = _WIDTH / max(grid[1:])
+        console.log.info("no pixel size is given, so it is taken as %.3g mm; see --pixel", pixel)
+    pixel = checks.number("pixel", pixel, positive=True)
+    if cone:
+        degrees = _CONE if args.cone is None else args.cone
+        return cone_round(grid, pixel, degrees, args.views, **movement)
+    if args.vectors:
+        vectors, parallel = read_vectors(args.vectors), args.beam == "parallel"
+        return orbit(posed_round(grid, pixel, vectors, parallel, args.panel), **movement)
+    return orbit(preset(args.scanner or "mayo", grid[1:], pixel), **movement)
+
+
+def _scan(images: list[Image], geometry: Geometry, seed: int, options: dict[str, Any]) -> Scan:
+    """One scan of the whole volume, or a stack with one of each slice."""
+    parts, scans = np.reshape([image.attenuation for image in images], (-1, *geometry.grid)), []
     with console.progress("slices", "slice") as show:
-        for index, image in enumerate(images):
-            scans.append(simulate(image.attenuation, seed=seed + index, **options))
-            if len(images) > 1:
-                show(index + 1, len(images))
-    return scans[0].replace(counts=np.stack([scan.readings for scan in scans]))
+        for index, part in enumerate(parts):
+            scans.append(simulate(part, geometry, seed=seed + index, **options))
+            if len(parts) > 1:
+                show(index + 1, len(parts))
+    counts = np.reshape([scan.readings for scan in scans], (-1, *geometry.shape))
+    return scans[0].replace(counts=counts)
 
 
 def _check_alike(images: list[Image], pixel: float | None) -> None:

@@ -9,27 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .geometry import MAX_ROWS as MAX_ROWS
 from .geometry import Geometry
 
 NEAREST = 0.1  # of the way to the axis; a voxel nearer the source than this casts no shadow
-heights = Geometry.heights
-
-
-def grid(geometry: Geometry) -> tuple[int, ...]:
-    return geometry.grid
-
-
-def crossed(geometry: Geometry) -> np.ndarray:
-    from . import regions
-
-    return regions.crossed(geometry)
-
-
-def cropped(geometry: Geometry, rows: range, slices: range) -> Geometry:
-    from . import regions
-
-    return regions.cropped(geometry, rows, slices)
 
 
 def on_panel(geometry: Geometry, rows: Any, channels: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -123,21 +123,19 @@ class Geometry:
     right_handed: bool = field(default=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        if self.is_cone and (size := checks.array("size", self.size, np.float64).ravel()).size == 3:
-            checks.assign(self, slices=checks.integer("size", size[0]), size=size[1:])
+        checks.assign(self, pixel=checks.number("pixel", self.pixel, positive=True))
+        checks.assign(self, **self._volume() if self.is_cone else FLAT)
         checks.assign(
             self,
             beam=checks.choice("beam", self.beam, BEAMS + POSED),
             channels=checks.integer("channels", self.channels, 2, MAX_CHANNELS),
             size=tuple(checks.integer("size", n, 1, MAX_SIDE) for n in _pair("size", self.size)),
-            pixel=checks.number("pixel", self.pixel, positive=True),
             centre=tuple(checks.number("centre", c) for c in _pair("centre", self.centre)),
             aspect=checks.number("aspect", self.aspect, positive=True),
             spacing=checks.number("spacing", self.spacing, 0),
             length_unit=checks.choice("length_unit", str(self.length_unit), UNITS),
             right_handed=bool(checks.integer("right_handed", self.right_handed, 0, 1)),
         )
-        checks.assign(self, **self._volume() if self.is_cone else FLAT)
         if not self.is_fan:
             checks.assign(self, source_to_axis=None, source_to_detector=None)
         if self.beam in POSED:
@@ -151,11 +149,16 @@ class Geometry:
             )
 
     def _volume(self) -> dict[str, Any]:
+        """The values that only a 3D geometry has. `size` may hold the number of slices."""
         flipped = self.beam in POSED if self.flipped is None else self.flipped
+        size, slices = checks.array("size", self.size, np.float64).ravel(), self.slices
+        if size.size == 3:
+            slices, size = checks.integer("size", size[0]), size[1:]
         return {
+            "size": size,
             "rows": checks.integer("rows", self.rows, 1, MAX_ROWS),
-            "slices": checks.integer("slices", self.slices, 0, MAX_ROWS),
-            "spacing": self.spacing or self.pixel,
+            "slices": checks.integer("slices", slices, 0, MAX_ROWS),
+            "spacing": checks.number("spacing", self.spacing, 0) or self.pixel,
             "elevation": checks.number("elevation", self.elevation),
             "flipped": bool(checks.integer("flipped", flipped, 0, 1)),
         }
@@ -305,6 +308,11 @@ class Geometry:
     def is_cone(self) -> bool:
         """Whether rays cross from slice to slice. Those of a tilted parallel beam do too."""
         return isinstance(self.beam, str) and self.beam in ("cone", *POSED)
+
+    @property
+    def layer(self) -> str:
+        """What messages call one sinogram of the readings."""
+        return "row" if self.is_cone else "slice"
 
     @property
     def distances(self) -> tuple[float, float]:

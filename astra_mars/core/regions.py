@@ -8,7 +8,7 @@ import numpy as np
 
 from . import poses
 from .cone import NEAREST, radius
-from .geometry import Geometry
+from .geometry import POSED, Geometry
 from .vectors import nearest_circular
 
 _SPARE = 2  # rows that a projector reads past a shadow, where it has to resample the panel
@@ -44,6 +44,28 @@ def seeing(geometry: Geometry, slices: range, within: float | None = None) -> tu
     start = min(max(math.floor(low[views].min()), 0), g.rows - least)
     stop = max(min(math.ceil(high[views].max()), g.rows), start + least)
     return range(start, stop), range(views[0], views[-1] + 1)
+
+
+def views_a_voxel(geometry: Geometry) -> int:
+    """How many views see a usual voxel: on a helix, only those of a turn or two."""
+    g = geometry
+    if g.beam not in POSED:
+        return g.views
+    z = np.median(heights_on_axis(g, (g.rows - 1) / 2))
+    _, row, w = (g.matrices() @ [*g.centre, z, 1]).T
+    return int(np.count_nonzero(np.abs(row - w * (g.rows - 1) / 2) <= w * g.rows / 2)) or g.views
+
+
+def heights_on_axis(geometry: Geometry, row: float) -> np.ndarray:
+    """For each view, the z that a detector row sees of the upright through the grid's middle.
+
+    It is clipped to the volume, as a row that is itself upright sees no one height.
+    """
+    g, matrices = geometry, geometry.matrices()[:, 1:]
+    slope, base = matrices[..., 2].T, (matrices @ [*g.centre, 0, 1]).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = (row * base[1] - base[0]) / (slope[0] - row * slope[1])
+    return np.nan_to_num(z).clip(*g.heights()[[0, -1]])
 
 
 def slices_crossed(geometry: Geometry, rows: range, views: range | None = None) -> range:

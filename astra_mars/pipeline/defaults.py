@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ..core.geometry import Geometry
+from ..core.regions import views_a_voxel
 from ..model.recipe import Recipe
 from ..runtime.device import Array, namespace
 from ..solvers import Solver
@@ -65,7 +66,7 @@ def usual_certainty(geometry: Geometry, integrals: np.ndarray, weights: np.ndarr
     through = np.maximum(integrals, 0) * (weights > 0) + 1e-30
     typical = np.exp(np.average(np.log(weights + 1e-30), weights=through))
     width = geometry.pitch / geometry.magnification / geometry.pixel
-    return math.sqrt(geometry.views * typical / width) / CERTAINTY
+    return math.sqrt(views_a_voxel(geometry) * typical / width) / CERTAINTY
 
 
 def start_and_stop(

@@ -115,15 +115,10 @@ def scale_on_any_orbit(
 
 def _heavy_slices(geometry: Geometry, sample: Mapping[int, Scan]) -> list[range]:
     """A few slices that share out the attenuation, as the sample's rays pass the grid's middle."""
-    g, heights, masses = geometry, [], []
-    matrices = g.matrices()[:, 1:]
-    slope, base = matrices[..., 2].T, (matrices @ [*g.centre, 0, 1]).T
-    for row, scan in sample.items():
-        with np.errstate(divide="ignore", invalid="ignore"):  # a row may be upright
-            heights.append(np.nan_to_num((row * base[1] - base[0]) / (slope[0] - row * slope[1])))
-        masses.append(np.abs(scan.line_integrals().mean(1)))
-    z, mass = np.ravel(heights), np.ravel(masses)
-    places = (z.clip(*g.heights()[[0, -1]]) - g.heights()[0]) / g.spacing
+    g = geometry
+    z = np.ravel([regions.heights_on_axis(g, row) for row in sample])
+    mass = np.ravel([np.abs(scan.line_integrals().mean(1)) for scan in sample.values()])
+    places = (z - g.heights()[0]) / g.spacing
     total = np.bincount(places.round().astype(int), mass).cumsum()
     found = np.searchsorted(total, total[-1] * np.array(_SHARES))
     return [range(k, k + 1) for k in np.unique(found).tolist()]

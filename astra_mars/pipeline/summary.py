@@ -52,9 +52,7 @@ class Summary(dict[str, int]):
         messages = {}
         if self:
             touched = sum(map(bool, self.rows.values()))
-            rows = (
-                f" in {touched} {'rows' if geometry.is_cone else 'slices'}" if touched > 1 else ""
-            )
+            rows = f" in {touched} {geometry.layer}s" if touched > 1 else ""
             messages["counts"] = (
                 f"put right{rows}: {in_words(self)}; --skip {','.join(self)} turns that off"
             )

@@ -88,6 +88,8 @@ def hold_out(setting: Setting, work: Work, judged: Sequence[int], index: int) ->
     rows = list(map(screener(setting.skip, work), work.scans))
     order = view_order(work.scans[0].geometry)
     seen = order[np.any([rows[k].measurements().usable().any(1) for k in judged], 0)[order]]
+    if work.block.views:  # a helix's first and last views cross slices that FDK sees only in part
+        seen = seen[len(seen) // 4 : len(seen) * 3 // 4]
     if len(seen) < _EVERY:
         _not_done(f"it takes {_EVERY} usable views of slice {index}, which has {len(seen)}")
         return None

@@ -120,7 +120,7 @@ class _Pwls(_Algorithm):
         if "gamma" in settings:
             kind = PaperLearned if settings.get("paper") else Learned
             named = {"method": self.method, "model": settings.get("model")}
-            named["dimensions"] = 3 if scan.geometry.is_cone else 2
+            named["dimensions"] = len(scan.geometry.grid)
             layers = kind.named(DEFAULTS | named, scan.geometry).model.layers
             gamma = settings["gamma"]
             gamma = gamma if isinstance(gamma, list) else [gamma] * layers

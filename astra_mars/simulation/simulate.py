@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import checks
 from ..core.geometry import Geometry
+from ..core.orbits import orbit
 from ..core.scan import WATER, Scan
 from ..errors import InputError, MarsWarning
 from ..projectors import make_operator
@@ -20,6 +21,7 @@ SCANNERS = {
     "mayo": (1152, 736, 1.2858, 0.0, 595.0, 1085.6),
     "ge": (984, 888, 1.0239, -1.25, 541.0, 949.075),
 }
+_PITCH = 0.9  # a helix's rise in one turn, over the height that the panel sees at the axis
 _OPAQUE = 25  # a line integral that leaves one photon in 1e11
 
 
@@ -95,23 +97,54 @@ def preset(name: str, size: Any, pixel: float | None) -> Geometry:
     )
 
 
-def cone_round(size: Any, pixel: float, degrees: float, views: int | None = None) -> Geometry:
+def cone_round(
+    size: Any,
+    pixel: float,
+    degrees: float,
+    views: int | None = None,
+    *,
+    rise: float = 0.0,
+    tilt: float = 0.0,
+    stage: float = 0.0,
+) -> Geometry:
     """A cone beam that sees all of a volume of cubes, and opens `degrees` up and down.
 
-    A volume that is flat for its width would meet such a source, and gets a narrower cone.
+    A volume that is flat for its width would meet such a source, and gets a narrower cone. The
+    keywords are those of `orbit`. A helix has `views` in each turn, and runs past both ends.
     """
     slices, radius = size[0], math.hypot(*size[1:]) / 2
+    cos, sin = math.cos(tilt), abs(math.sin(tilt))
+    height, depth = slices * cos + 2 * radius * sin, radius * cos + slices / 2 * sin
+    turns = 1.0
+    if step := abs(checks.number("helix", rise)) / pixel:
+        turns = checks.number("the helix's turns", (slices + step / _PITCH) / step, high=2**10)
+        height += (step / _PITCH - slices) * cos
     slope = math.tan(math.radians(checks.number("cone", degrees, 0.1, 45)))
-    near = max(radius + slices / 2 / slope, 2 * radius)
+    near = max(depth + height / 2 / slope, 2 * max(radius, depth))
     views = checks.integer("views", 2 * max(size[1:]) if views is None else views, 1, 2**16)
-    return Geometry(
+    circle = Geometry(
         beam="cone",
-        angles=2 * np.pi * np.arange(views) / views,
+        angles=2 * np.pi * (np.arange(math.ceil(turns * views)) % views) / views,
         channels=math.ceil(2 * near * math.tan(math.asin(radius / near))),
-        rows=math.ceil(slices * near / (near - radius)),
+        rows=max(math.ceil(height * near / (near - depth)), 2),
         pitch=2 * pixel,
         source_to_axis=near * pixel,
         source_to_detector=2 * near * pixel,
         size=size,
         pixel=pixel,
     )
+    return orbit(circle, rise=rise, tilt=tilt, stage=stage)
+
+
+def posed_round(size: Any, pixel: float, vectors: Any, parallel: bool, panel: Any) -> Geometry:
+    """ASTRA's vectors about a volume of cubes. With no `panel`, it takes every view's shadow."""
+    beam = "parallel3d_vec" if parallel else "cone_vec"
+    rows, channels = panel or (2, 2)
+    g = Geometry(beam=beam, vectors=vectors, rows=rows, channels=channels, size=size, pixel=pixel)
+    if panel is None:
+        corners = (np.indices((2, 2, 2)).reshape(3, -1).T - 0.5) * size[::-1] * pixel
+        shadows = g.matrices() @ np.c_[corners, np.ones(8)].T
+        cells = shadows[:, :2] / np.maximum(shadows[:, 2:], 1e-9) - 0.5
+        channels, rows = np.ceil(2 * np.abs(cells).max((0, 2)))
+        g = g.replace(rows=rows, channels=channels)
+    return g if parallel else g.simplest()

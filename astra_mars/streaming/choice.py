@@ -71,7 +71,7 @@ def plan_for(
             raise InputError(f"solver: local cannot be used, as {obstacle}; leave it out")
         return plan
     voxels = height(stack) * math.prod(g.widened(plan.setting.cost.margin).size)
-    quick = voxels <= _QUICK_CONE and voxels * g.views <= _QUICK_RAYS
+    quick = voxels <= _QUICK_CONE and voxels * regions.views_a_voxel(g) <= _QUICK_RAYS
     if not wanted and (quick if g.slices else voxels <= _QUICK_STACK):
         return plan
 

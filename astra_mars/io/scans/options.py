@@ -38,7 +38,7 @@ _RIVALS = (("axis", "offset"), ("flat", "incident"))  # two ways to say one thin
 
 def gather(overrides: Mapping[str, Any]) -> tuple[dict[str, Any], list[Path]]:
     """The options in force, with each file's name as a Path, and the files that they name."""
-    given = _understood(overrides)
+    given = understood(overrides)
     geometry = given.pop("geometry", None)
     checks.known_names("scan option", given, (*OPTIONS, "geometry"))
     base, files = {}, []
@@ -117,10 +117,10 @@ def _read_toml(path: Path) -> dict[str, Any]:
                 raise InputError(f"{path}: expected {key} once, got it twice")
             values[key] = item
     checks.known_names(f"key in {path}:", values, OPTIONS)
-    return _with_paths(_understood(values), path.parent)
+    return _with_paths(understood(values), path.parent)
 
 
-def _understood(values: Mapping[str, Any]) -> dict[str, Any]:
+def understood(values: Mapping[str, Any]) -> dict[str, Any]:
     """Text means the same in a flag, in TOML and in Python."""
     result = {name: value for name, value in values.items() if value is not None}
     for name, value in result.items():

@@ -58,7 +58,6 @@ class Stack:
         self._reader, self._correction, self._beam = reader, correction, beam
         self.binning = reader.factor
         self._form, self._axis, self._closing = form, axis, closing
-        self._part = "row" if geometry.is_cone else "slice"
         self._faults: dict[int, dict[str, int]] = {}
         self._odd_frames, self.skip, self.corrected = 0, correction.skip, correction.finds
         self.stated, self._reopen = stated, reopen
@@ -75,7 +74,7 @@ class Stack:
 
     def __getitem__(self, index: int) -> Scan:
         index = range(len(self))[index]
-        where = f"{self._part} {index}: " if len(self) > 1 else ""
+        where = f"{self.geometry.layer} {index}: " if len(self) > 1 else ""
         raw = self._reader.read(index, ahead=True)
         scan, faults = self._correction.apply(raw, self.geometry, index)
         if not self._odd_frames and (odd := self._correction.chosen_frames(raw)[1]):
@@ -147,12 +146,12 @@ class Stack:
             raw = self._reader.read(index)
             scan, faults = correction.apply(raw, self.geometry, index)
         except InputError as error:
-            return lines | {f"{self._part} {index}": str(error)}
+            return lines | {f"{self.geometry.layer} {index}": str(error)}
         if scan.incident is not None:
             source = "" if correction.level is None else ", from the air"
             lines["incident"] = f"{float(median(scan.incident)):.6g}{source}"
             lines["electronic sigma"] = f"{scan.electronic_sigma:.3g}"
-        where = f" in {self._part} {index}" if len(self) > 1 else ""
+        where = f" in {self.geometry.layer} {index}" if len(self) > 1 else ""
         lines["no weight"] = (_in_words(faults) if faults else "none") + where
         whole = self.corrections() | {
             "frames": correction.chosen_frames(raw)[1],
