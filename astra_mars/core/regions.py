@@ -12,9 +12,7 @@ from .geometry import POSED, Geometry
 from .vectors import nearest_circular
 
 _SPARE = 2  # rows that a projector reads past a shadow, where it has to resample the panel
-_LEVEL = math.tan(
-    math.radians(18)
-)  # the steepest slope of a beam that comes from beside the volume
+STEEP = math.radians(18)  # a beam that is tilted more comes from above or below, not from beside
 _PROBES = 9  # points each way across a slice at which the views that see farthest are found
 
 
@@ -205,7 +203,7 @@ def _cylinder(
 
 def _level(views: np.ndarray, fan: bool) -> np.ndarray:
     ray = poses.central_rays(views, fan)
-    return np.abs(ray[:, 2]) < _LEVEL * np.hypot(ray[:, 0], ray[:, 1])
+    return np.abs(ray[:, 2]) < math.tan(STEEP) * np.hypot(ray[:, 0], ray[:, 1])
 
 
 def _highest(planes: np.ndarray, geometry: Geometry) -> np.ndarray:

@@ -49,7 +49,8 @@ def _unsurveyed(
     if settings["paper"] or settings["solver"] == "lalm":
         return None
     skip = (*(settings["skip"] or ()), *without)
-    return Screening(skip, Sweep.of(geometry, known=not resources.is_own))
+    air = not regions.is_steep(geometry)  # an even plate that fills the view reads as dim air does
+    return Screening(skip, Sweep.of(geometry, known=not resources.is_own), air=air)
 
 
 def screener(skip: Skip, work: Work) -> Callable[[Scan], Screened]:

@@ -45,7 +45,10 @@ def usable_rays(
     if wide:
         rim[:, 1:-1, 1:-1] = 0
         return np.abs(project(rim)) < _GRAZING * chords
-    missed = integrals.sum(where=chords <= 0, dtype=float) / (integrals.sum(dtype=float) or 1)
+    outside = chords <= 0
+    air = np.median(integrals[outside]) if outside.any() else 0.0  # the flat field may be off
+    matter = integrals - air
+    missed = matter.sum(where=outside, dtype=float) / (matter.sum(dtype=float) or 1)
     if missed > _MISSED:
         warnings.warn(
             f"{missed:.0%} of the attenuation is in rays that miss the volume, so the image is "

@@ -12,6 +12,7 @@ import numpy as np
 
 from ... import checks
 from ...core.geometry import Geometry
+from ...core.regions import STEEP, is_steep
 from ...corrections.raw import Correction, RawSlice
 from ...errors import InputError
 from ...runtime.files import PathLike
@@ -92,7 +93,8 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
 
         # What the readings show.
         reader, correction, sample = _surveyed(path, recorded, values, factor)
-        correction = correction.settled(sample, geometry, drift=not found.calibrated)
+        plate = is_steep(geometry) or abs(movement.tilt) > STEEP  # which would be taken for air
+        correction = correction.settled(sample, geometry, drift=not (found.calibrated or plate))
         if not hidden:
             geometry, correction, axis = calibrated(known, span, found, options, reader, correction)
         elif axis == "assumed":
