@@ -12,7 +12,7 @@ from ..model.patches import centres, lattice
 from ..model.recipe import Recipe
 from ..priors import CompiledEdges, CompiledMars, CudaEdges, CudaMars, Penalty, Sum
 from ..priors.user import UserPenalty
-from ..runtime.device import Array, namespace, on_card, to_host
+from ..runtime.device import Array, namespace, on_gpu, to_host
 from ..runtime.threads import Workers
 from . import defaults
 
@@ -150,9 +150,9 @@ class Own:
 
 def edges(site: Site, beta: float, delta: float) -> Penalty:
     parts = beta * site.certainty, delta, site.spacing
-    return CudaEdges(*parts) if on_card(site.certainty) else CompiledEdges(*parts, site.workers)
+    return CudaEdges(*parts) if on_gpu(site.certainty) else CompiledEdges(*parts, site.workers)
 
 
 def mars(site: Site, model: Model, recipe: Recipe, weights: Array, levels: Array) -> Penalty:
     parts = model, recipe, weights, levels
-    return CudaMars(*parts) if on_card(weights) else CompiledMars(*parts, site.workers)
+    return CudaMars(*parts) if on_gpu(weights) else CompiledMars(*parts, site.workers)

@@ -17,7 +17,7 @@ from ..model import Model
 from ..model.layers import ROUNDING, pixel_filters
 from ..model.patches import sides
 from ..model.recipe import Recipe
-from ..runtime.device import Array, CardError, namespace, to_host
+from ..runtime.device import Array, GpuError, namespace, to_host
 from ..runtime.fusion import fused
 from ..runtime.launch import launch, read
 from .mars import Mars
@@ -57,7 +57,7 @@ class CudaMars(Mars):
         given = *self._tables, *self._stored, starts, *lists, room, taken, image, fixed
         value, kept = launch(self._source, self._patches, *image.shape[-2:], *given, sums=2)
         if (need := int(float(kept))) > _MOST:
-            raise CardError(f"the GPU cannot store {need} sparse codes")
+            raise GpuError(f"the GPU cannot store {need} sparse codes")
         self._room = max(2 * need, self._patches) if starts.size else 0
         if need > room:  # the old codes are untouched, so it can start again
             del given, lists, zeros, taken, fixed
