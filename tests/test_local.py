@@ -7,7 +7,7 @@ import math
 import numpy as np
 import pytest
 from cone_scans import ball_readings, ball_volume, cone, error
-from cuda_stand_in import Card
+from cuda_stand_in import StandIn
 from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
@@ -19,7 +19,7 @@ from astra_mars.pipeline.inputs import InMemory, sample
 from astra_mars.pipeline.resources import Resources
 from astra_mars.pipeline.watch import Watch
 from astra_mars.solvers.local import LocalModel, convolve
-from astra_mars.streaming import choice, passes, plan_for, plans, projection, scratch, tiles
+from astra_mars.streaming import choice, passes, plan_for, plans, projection, route, scratch, tiles
 
 RANDOM = np.random.default_rng(3)
 PORES = [(*RANDOM.uniform(-9, 9, 3) * (1, 1, 1.5), 2, -0.008) for _ in range(14)]
@@ -49,9 +49,9 @@ def small_parts(monkeypatch):
     """Several slabs, tiles, bands and chunks of views, as a large scan has."""
     for module in (tiles, plans):
         monkeypatch.setattr(module, "SIDE", 16)
-    monkeypatch.setattr(passes, "_BAND", 6 * 56 * 40)
-    monkeypatch.setattr(passes, "_RAYS", 14 * 30 * 40)
-    monkeypatch.setattr(passes, "_VIEWS", 30)
+    monkeypatch.setattr(route, "_BAND", 6 * 56 * 40)
+    monkeypatch.setattr(route, "_RAYS", 14 * 30 * 40)
+    monkeypatch.setattr(route, "_VIEWS", 30)
     monkeypatch.setattr(projection, "READINGS", 26 * 30 * 40)
     monkeypatch.setattr(projection, "_VOXELS", 1)
     monkeypatch.setattr(projection, "_STRIP", 16)
@@ -229,7 +229,7 @@ def test_the_gpu_path_gives_the_cpus_error(scan, monkeypatch, cupy):
         geometry := cone(40, rows=12, channels=24, size=(8, 16, 16), pixel=2.0, pitch=4.0)
     )
     truth, expected = ball_volume(geometry, ROD), am.reconstruct(small, **LOCAL).image
-    Card(monkeypatch, cupy=cupy)
+    StandIn(monkeypatch, cupy=cupy)
     result = am.reconstruct(small, **LOCAL)
     assert result.settings["operator"] == "cuda"
     assert result.settings["solver_device"] == ("cuda" if cupy else "cpu")
@@ -284,3 +284,14 @@ def test_the_command_validates_reports_and_tells_the_cost(scan, tmp_path, capsys
     assert "views left out" in (said := capsys.readouterr().err) and "worse" not in said
     assert main(["info", str(path)]) == 0
     assert "GiB of memory and 0.1 GiB of disk" in capsys.readouterr().out
+
+
+def test_an_interior_scan_and_a_dense_pin_come_out_better_than_by_fdk():
+    pinned = [*ROD, *((6, 2, z, 1.5, 0.5) for z in range(-6, 7, 2))]
+    wide = [(3, 0, 0, 45, 0.02), *PORES]
+    x, y = GEOMETRY.pixel_centres()
+    scored = (np.hypot(x, y[:, None]) < 13) & (np.hypot(x - 6, y[:, None] - 2) > 4)
+    for balls in (pinned, wide):
+        scan, truth = noisy(balls=balls), ball_volume(GEOMETRY, balls)[:, scored]
+        fdk, local = (am.reconstruct(scan, **way).image for way in ({"method": "fdk"}, LOCAL))
+        assert error(local[:, scored], truth) < error(fdk[:, scored], truth)

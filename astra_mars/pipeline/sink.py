@@ -49,6 +49,7 @@ class Sink:
                 images = result.image.reshape(-1, *self.geometry.size)
                 for number in self.wanted(block):
                     self.put(number, images[block.kept.index(number)], block, result)
+                del result, images  # before the next block takes as much again
 
     def key_of(self, block: Block) -> str:
         """What stands for a block's input, if the sink resumes."""

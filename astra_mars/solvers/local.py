@@ -22,7 +22,7 @@ import numpy as np
 import scipy.fft
 
 from ..priors.protocol import Penalty
-from ..runtime.device import Array, namespace
+from ..runtime.device import Array, dot, namespace
 from ..runtime.fusion import fused
 from .base import clip
 from .fast import extrapolated
@@ -82,6 +82,11 @@ class Tile:
     def blurred(self, image: Array) -> Array:
         """T x"""
         return convolve(self._blur, image)
+
+    def along(self, change: Array, residual: Array) -> tuple[float, float]:
+        """The data term's slope and curvature along a change, from an image with this residual."""
+        filtered = self._root * convolve(self._response, self._root * change)
+        return -dot(filtered, residual), dot(filtered, self.blurred(change))
 
     def solve(
         self, start: Array, residual: Array, iterations: Iterable[tuple[Penalty, float]]

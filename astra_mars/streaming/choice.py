@@ -20,8 +20,9 @@ from ..pipeline.plan import Iterative, Plan, make_plan
 from ..pipeline.resources import Resources
 from ..pipeline.watch import Watch
 from ..solvers.local import LocalModel
+from .local import Local
 from .merging import merged_geometry, views_a_group
-from .plans import Local, StreamedFdk
+from .plans import StreamedFdk
 from .projection import Beam
 from .tiles import Iteration
 

@@ -72,6 +72,7 @@ def solve(
     region: tuple[range, range, range],
     integrals: Pieces,
     weights: Pieces,
+    usual: float,
     certainty: float,
     bounds: tuple[float, float],
     resources: Resources,
@@ -79,7 +80,7 @@ def solve(
 ) -> Arrays:
     """The maps of `Coarse`, for a region's slices, rows and views.
 
-    `certainty` is the scan's usual k.
+    `weights` are over the `usual` one, and `certainty` is the scan's usual k.
     """
     (slices, rows, views), (tall, wide), g = region, factors(beam), beam.geometry
     turns = max(np.ptp(np.unwrap(g.angles)) / (2 * np.pi), 1)
@@ -87,7 +88,7 @@ def solve(
     slices = range(slices.start, slices.stop + -len(slices) % tall)
     coarse = regions.coarser(regions.cropped(g, rows, slices, np.asarray(views)), (tall, wide))
     y, w = _binned(integrals, weights, rows, views, g.channels, (tall, wide))
-    y, w = y / np.float32(wide), w * np.float32(views.step)
+    y, w = y / np.float32(wide), w * np.float32(usual * views.step)
 
     machine = Resources(coarse.in_pixels(), {"device": "cpu", "cache": False}, resources.workers)
     operator = machine.slab_operator(len(y))

@@ -2,15 +2,16 @@
 
     rows -> y, W -> coarse solve -> slabs -> residual -> gains, levels, outliers -> slabs -> sink
 
-A pass back-projects what is left of the readings, and solves its slabs. The next pass's residual
-needs every slice that its rays cross, so earlier passes reach further than the slices wanted.
+A pass back-projects what is left of the readings, and solves its slabs. Every task's result is
+stored under a name that holds its input's key, so a run that resumes skips what it finds there.
 """
 
+import collections
+import functools
 import hashlib
-import itertools
 import json
 import time
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,14 +29,11 @@ from ..pipeline.summary import Summary
 from ..pipeline.watch import Watch
 from ..readings.sweep import Sweep
 from .coarse import Coarse, factors
-from .projection import cut
+from .route import Route, hull
 from .scratch import Arrays, Pieces, Scratch, loaded, mapped
 
 if TYPE_CHECKING:
     from .plans import Streamed
-
-_BAND = 2**21  # readings that are screened, or fitted, by one task
-_RAYS, _VIEWS = 2**26, 256  # readings that one task projects, and the views that it takes at least
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,72 +48,6 @@ class Task:
     def __call__(self, plan: Any, resources: Resources, watch: Watch) -> Arrays:
         job = getattr(plan, self.method)
         return resources.attempt(lambda fitting: job(fitting, watch, *self.arguments))
-
-
-class Route:
-    """What a run covers. It depends on the plan and the slices wanted alone.
-
-    Attributes:
-        slabs: for each pass, the slices of each of its slabs. The last pass's are those wanted.
-        rays: for each pass, the rows and the views that it back-projects.
-        bands: the rows that are read, a few at a time.
-    """
-
-    def __init__(self, plan: "Streamed", wanted: Sequence[range]) -> None:
-        self._plan, self.slabs = plan, [list(wanted)]
-        self.rays: list[list[tuple[range, range]]] = []
-        for number in range(plan.passes):
-            seen = [plan.beam.seeing(plan.solved(slab)) for slab in self.slabs[0]]
-            self.rays.insert(0, seen)
-            if number < plan.passes - 1:
-                needed = {k for rays in seen for k in plan.beam.crossed(*rays)}
-                needed |= {k for slab in self.slabs[0] for k in plan.solved(slab)}
-                more = _runs(needed.difference(*self.slabs[0]), plan.height)
-                self.slabs.insert(0, sorted(self.slabs[0] + more, key=lambda slab: slab.start))
-        rows = {row for rays in self.rays[0] for row in rays[0]}
-        self.bands = _runs(rows, max(_BAND // int(np.prod(plan.geometry.shape)), 1))
-
-    def region(self) -> tuple[range, range, range]:
-        """The slices, rows and views of the coarse solve."""
-        rows, views = (_hull(parts) for parts in zip(*self.rays[0], strict=True))
-        solved = map(self._plan.solved, self.slabs[0])
-        return _hull([self._plan.beam.crossed(rows, views), *solved]), rows, views
-
-    def refitted(self, number: int) -> list[range]:
-        """The bands whose residual this pass takes."""
-        rows = {row for rays in self.rays[number] for row in rays[0]}
-        return [band for band in self.bands if not rows.isdisjoint(band)]
-
-    def views(self, number: int) -> range:
-        return _hull(views for _, views in self.rays[number])
-
-    def projected(self, number: int) -> Iterator[tuple[range, range]]:
-        """The rows and views of each task of this pass's residual."""
-        g, views = self._plan.beam.geometry, self.views(number)
-        least = min(len(views), _VIEWS) if g.slices else g.views  # a stack's operator takes all
-        rows = {row for band in self.refitted(number) for row in band}
-        for run in _runs(rows, max(_RAYS // (least * g.channels), 1)):
-            most = max(_RAYS // (len(run) * g.channels), least)
-            yield from ((run, some) for some in cut(views, most))
-
-    def seconds(self) -> float:
-        """About how long all its tasks take on one core."""
-        plan = self._plan
-        total = sum(map(plan.band_seconds, self.bands)) + plan.coarse_seconds(self.region()[0])
-        for number, slabs in enumerate(self.slabs):
-            total += sum(plan.slab_seconds(number, slab) for slab in slabs)
-            if number:
-                total += sum(itertools.starmap(plan.ray_seconds, self.projected(number)))
-                total += sum(map(plan.fit_seconds, self.refitted(number)))
-        return total
-
-    def stored_bytes(self) -> int:
-        """What the scratch holds at the end."""
-        g = self._plan.beam.geometry
-        rows = sum(map(len, self.bands)) * (3 if self._plan.weighs else 1)  # y, W and the start
-        rows += 2 * sum(len(b) for n in range(1, len(self.slabs)) for b in self.refitted(n))
-        slices = sum(len(slab) for slabs in self.slabs[:-1] for slab in slabs)
-        return 4 * int(rows * np.prod(g.shape) + slices * np.prod(g.size))
 
 
 class Finished(NamedTuple):
@@ -155,48 +87,63 @@ class Passes:
     def run(self, left: Sequence[range]) -> Generator[Finished, None, None]:
         """These slabs of the last pass, as they end."""
         plan, route = self._plan, self._route
-        self._keep(map(self._reading, route.bands), side_by_side=True)
+        usable = self._read()
+        readings, coarse, before = self._rows("start"), self._coarse(), None
+        history: dict[range, list[Step]] = collections.defaultdict(list)
+        for number, slabs in enumerate(route.slabs):
+            if before is not None:
+                readings = self._residual(number, before)
+            if last := number == plan.passes - 1:
+                self._seconds += sum(plan.slab_seconds(number, s) for s in slabs if s not in left)
+            names = {self._name(number, slab): slab for slab in (left if last else slabs)}
+            tasks = (
+                self._slab(s, number, readings, usable, coarse, before) for s in names.values()
+            )
+            stopped = None
+            for name, arrays in self._results(tasks, store=not last):
+                kept = names[name]
+                history[kept] += plan.steps(number, arrays, time.perf_counter() - self._began)
+                if (
+                    kept in left
+                    and history[kept]
+                    and self._told_to_stop(kept, arrays, history[kept][-1])
+                ):
+                    stopped = "callback"
+                if last:
+                    yield Finished(kept, arrays, tuple(history[kept]), stopped or plan.ending)
+                del arrays  # before the next slab takes as much again
+            if last:
+                return
+            if stopped := stopped or ("budget" if self._watch.late() else None):
+                for kept in left:
+                    arrays = loaded(self._scratch[self._name(number, kept)])
+                    yield Finished(kept, arrays, tuple(history[kept]), stopped)
+                return
+            if before is not None:
+                self._scratch.drop(before, readings)
+            before = self._pieces("image", {(s.start, 0): name for name, s in names.items()})
+
+    def _read(self) -> np.ndarray:
+        """Store the rows, report the bad ones, and say which of the detector's rows are usable."""
+        plan, bands = self._plan, self._route.bands
+        self._keep(map(self._reading, bands), side_by_side=True)
         self._input = hashlib.sha256(" ".join(self._bands.values()).encode()).hexdigest()[:16]
         usable = np.zeros(plan.beam.rows, bool)
         for band, name in self._bands.items():
             usable[band.start : band.stop] = mapped(self._scratch[name]["usable"])
             self._count(name)
-        self._bad = [row for band in route.bands for row in band if not usable[row]]
+        self._bad = [row for band in bands for row in band if not usable[row]]
         if self._bad and plan.geometry.slices:
             warn_of_rows(self._bad, self._error(self._bad[0]))
         elif self._bad:  # a stack's slices fail with their rows
             list(self._sink.works(Block(one := range(k, k + 1), one, one) for k in self._bad))
-
         self._find_gains()
-        readings, coarse, before = self._rows("start"), self._coarse(), None
-        history: dict[range, list[Step]] = {}
-        for number, slabs in enumerate(route.slabs):
-            if number:
-                readings = self._residual(number, before)
-            last = number == len(route.slabs) - 1
-            state = number, readings, usable, coarse, before
-            tasks = {self._name(number, slab): slab for slab in (left if last else slabs)}
-            self._seconds += sum(
-                plan.slab_seconds(number, s) for s in slabs if last and s not in left
-            )
-            results = self._results((self._slab(s, *state) for s in tasks.values()), store=not last)
-            stopped = None
-            for name, arrays in results:
-                kept = tasks[name]
-                steps = history.setdefault(kept, [])
-                steps += plan.steps(number, arrays, time.perf_counter() - self._began)
-                if kept in left and steps and self._told_to_stop(kept, arrays, steps[-1]):
-                    stopped = "callback"
-                if last:
-                    yield Finished(kept, arrays, tuple(steps), stopped or plan.ending)
-            if not last and (stopped := stopped or ("budget" if self._watch.late() else None)):
-                for kept in left:
-                    arrays = loaded(self._scratch[self._name(number, kept)])
-                    yield Finished(kept, arrays, tuple(history[kept]), stopped)
-                return
-            if not last:
-                stored = (((s.start, 0), self._scratch[name]["image"]) for name, s in tasks.items())
-                before = Pieces.of(stored)
+        return usable
+
+    def _pieces(self, key: str, names: Mapping[tuple[int, int], str]) -> Pieces:
+        """One array of some tasks' results, by their corners, less any that were dropped."""
+        stored = ((corner, self._scratch[name].get(key)) for corner, name in names.items())
+        return Pieces.of((corner, part) for corner, part in stored if part is not None)
 
     def error_of(self, rows: range) -> InputError | None:
         """Why a cone's slab cannot be made, if none of its rows is usable."""
@@ -226,10 +173,14 @@ class Passes:
         rows = Pieces.of(((b.start, 0), s.get(key, s["integrals"])) for b, s in stored.items())
         return rows if self._gains is None or key == "weights" else rows.less(self._gains)
 
+    @functools.cached_property
+    def _weights(self) -> Pieces:
+        return self._rows("weights")
+
     def _find_gains(self) -> None:
         """A band may be one row, and gains show only between rows."""
         if self._plan.weighs:
-            g, read = self._plan.geometry, _hull(self._bands)
+            g, read = self._plan.geometry, hull(self._bands)
             means = self._rows("means").read(read, range(2), g.channels)
             means[~means.any((1, 2))] = np.nan  # rows between the bands
             if (gains := find_gains(means, Sweep.of(g).axis)) is not None:
@@ -243,7 +194,7 @@ class Passes:
         if not self._plan.weighs:
             return None
         region, name = self._route.region(), f"coarse-{self._input}"
-        arguments = region, self._rows("start"), self._rows("weights")
+        arguments = region, self._rows("start"), self._weights
         self._keep([Task(name, "solve_coarse", arguments, self._plan.coarse_seconds(region[0]))])
         maps = self._scratch[name]
         return Coarse(maps["weights"], maps["missing"], region[0].start, factors(self._plan.beam))
@@ -262,13 +213,13 @@ class Passes:
         arguments: tuple[Any, ...] = kept, readings.within(rows), usable
         if before is not None:
             earlier = self._scratch[self._name(number - 1, kept)]
-            weights = self._rows("weights").within(rows)
-            arguments += number, coarse, before.within(solved), weights, earlier["penalty"]
+            judged = self._weights.within(rows), earlier["penalty"]
+            arguments += number, coarse, before.within(solved), *judged
         elif coarse is not None:
             arguments += number, coarse, plan.given(self._sink.source, solved)
         return Task(name, "solve_slab", arguments, plan.slab_seconds(number, kept))
 
-    def _residual(self, number: int, volume: Any) -> Pieces:
+    def _residual(self, number: int, volume: Pieces) -> Pieces:
         """y - A x, less the gains, levels and outliers that it shows."""
         plan, route, integrals = self._plan, self._route, self._rows("integrals")
 
@@ -280,10 +231,7 @@ class Passes:
 
         tasks = {rays: projection(*rays) for rays in route.projected(number)}
         self._keep(tasks.values())
-        raw = Pieces.of(
-            ((rows.start, views.start), self._scratch[task.name]["residual"])
-            for (rows, views), task in tasks.items()
-        )
+        raw = self._pieces("residual", {(r.start, v.start): t.name for (r, v), t in tasks.items()})
 
         def fit(band: range) -> Task:
             arguments = (
@@ -299,7 +247,8 @@ class Passes:
         self._keep(fits.values(), side_by_side=True)
         for task in fits.values():
             self._count(task.name)
-        return Pieces.of(((b.start, 0), self._scratch[t.name]["residual"]) for b, t in fits.items())
+        self._scratch.drop(raw)
+        return self._pieces("residual", {(band.start, 0): t.name for band, t in fits.items()})
 
     def _count(self, name: str) -> None:
         rows, misfit = json.loads(str(mapped(self._scratch[name]["summary"])))
@@ -357,17 +306,3 @@ class Passes:
 def summarised(summary: Summary) -> np.ndarray:
     """As a task returns it."""
     return np.array(json.dumps([summary.rows, summary.misfit]))
-
-
-def _runs(numbers: Iterable[int], most: int) -> list[range]:
-    """Runs of consecutive numbers, cut at every multiple of `most`."""
-    runs: list[range] = []
-    for number in sorted(numbers):
-        joins = runs and runs[-1].stop == number and number % most
-        runs.append(range(runs.pop().start if joins else number, number + 1))
-    return runs
-
-
-def _hull(parts: Iterable[range]) -> range:
-    starts, stops = zip(*((part.start, part.stop) for part in parts), strict=True)
-    return range(min(starts), max(stops))

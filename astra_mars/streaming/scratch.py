@@ -51,6 +51,12 @@ class Scratch:
                 "space there, or write the output to another disk"
             ) from None
 
+    def drop(self, *arrays: "Pieces") -> None:
+        """Free the space of arrays that no task needs any more. Their tasks stay done."""
+        for piece in (piece for array in arrays for piece in array.pieces):
+            if isinstance(piece.stored, Path):
+                piece.stored.unlink(missing_ok=True)
+
 
 def mapped(stored: Stored) -> np.ndarray:
     """The array, without reading it. Pages of a map count as memory, so do not keep it."""

@@ -14,6 +14,7 @@ from ..core.geometry import Geometry
 from ..pipeline import defaults
 from ..pipeline.penalties import Site
 from ..pipeline.problem import Setting
+from ..pipeline.refinement import trusted_share
 from ..pipeline.resources import Resources
 from ..pipeline.watch import Watch
 from ..runtime.device import Array, dot, to_host
@@ -117,7 +118,11 @@ class Tiling:
         )
         if self.last and setting.refiner is not None:
             residual = residual - tile.blurred(image - start)
-            image = clip(image + setting.refiner(image, residual, k, workers), *bounds)
+            correction = clip(image + setting.refiner(image, residual, k, workers), *bounds) - image
+            # Were the readings only noise, each would add half of WEIGHT to the data term.
+            g = self.geometry
+            misfit = defaults.WEIGHT / 2 * g.views * g.channels / math.prod(g.size) * image.size
+            image += trusted_share(misfit, *tile.along(correction, residual)) * correction
         return image, value
 
 

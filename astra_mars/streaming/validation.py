@@ -16,9 +16,11 @@ from ..pipeline.plan import Plan
 from ..pipeline.resources import Resources
 from ..pipeline.sink import Sink
 from ..pipeline.watch import Watch
-from .passes import Passes, Route
-from .plans import Local, Streamed, StreamedFdk
+from .local import Local
+from .passes import Passes
+from .plans import Streamed, StreamedFdk
 from .projection import Beam, cut
+from .route import Route
 from .scratch import Pieces, Scratch
 
 
