@@ -12,8 +12,8 @@ from .parser import Parser
 EXAMPLES = """\
 examples:
   astra-mars demo
-  astra-mars info scan.npz
-  astra-mars reconstruct scan.npz -o image.tif --report report.png
+  astra-mars info tomo.h5
+  astra-mars reconstruct tomo.h5 -o volume.tif --report report.png
   astra-mars reconstruct --help
 
 exit status: 0 done, 2 bad input, 1 anything else"""
@@ -22,7 +22,7 @@ exit status: 0 done, 2 bad input, 1 anything else"""
 def build_parser() -> Parser:
     parser = Parser(
         prog="astra-mars",
-        description="Low-dose CT reconstruction with a learned prior.",
+        description="Iterative CT reconstruction with a learned prior, for noisy or sparse scans.",
         epilog=EXAMPLES,
     )
     parser.add_argument("--version", action="version", version=f"astra-mars {__version__}")

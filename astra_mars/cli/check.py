@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         default=512,
         metavar="N",
-        help="pixels across the last scan, which is for timings (default: %(default)s)",
+        help="width in pixels of the scan that is timed (default: %(default)s)",
     )
     add_options(parser, "device", "threads")
 

@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         default=Path("astra-mars-demo"),
         metavar="FOLDER",
-        help="for the picture and the scan (default: %(default)s)",
+        help="where to write the picture and the scan (default: %(default)s)",
     )
     add_machine_options(parser)
 
@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
 
     with resources.as_file(resources.files("pydicom") / SLICE) as path:
         truth = next(load_images(path))
-    console.log.info("simulating a scan with %g photons a ray", INCIDENT)
+    console.log.info("simulating a scan with %g photons per ray", INCIDENT)
     scan = simulate(truth.attenuation, Geometry(**SCANNER), incident=INCIDENT)
     scan.save(scan_file)
 

@@ -1,4 +1,4 @@
-"""Show what is understood of a scan, a model or an image; or, with no file, of this machine."""
+"""Describe a scan, a model or an image; with no file, describe this installation."""
 
 import argparse
 import contextlib
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", nargs="?", metavar="FILE", help="a scan, an image, or a model's file or name")
     add("-o", "--output", type=Path, metavar="FILE.png", help="draw a model's transforms as tiles")
-    add("--residuals", type=Path, metavar="IMAGE", help="draw each layer's residual of it instead")
+    add("--residuals", type=Path, metavar="IMAGE", help="draw the layers' residuals of this image")
     add_scan_options(parser)
 
 

@@ -1,4 +1,4 @@
-"""Learn a model, or train a refiner, from images of good quality."""
+"""Learn a prior, or train a refiner, from your own images of good quality."""
 
 import argparse
 import functools
@@ -45,7 +45,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="DICOM, TIFF, PNG, .npy or .mat files, or folders of them",
     )
     add("-o", "--output", type=Path, required=True, metavar="MODEL", help="an .npz file")
-    add("--layers", type=int, metavar="L", help="(default: 5, or one for each threshold)")
+    add(
+        "--layers",
+        type=int,
+        metavar="L",
+        help="the model's depth (default: 5, or one for each threshold)",
+    )
     add(
         "--patch",
         type=_box,
@@ -53,8 +58,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"side of a patch, or a box such as 4x4x4 for volumes (default: {_DEFAULT['patch']})",
     )
     either = parser.add_mutually_exclusive_group().add_argument
-    either("--thresholds", type=float, nargs="+", metavar="T", help="in HU, one a layer")
-    either("--sparsity", type=float, metavar="F", help="share of the codes to leave non-zero")
+    either("--thresholds", type=float, nargs="+", metavar="T", help="in HU, one for each layer")
+    either(
+        "--sparsity",
+        type=float,
+        metavar="F",
+        help="or else the fraction of codes that stay non-zero",
+    )
     add(
         "--patches",
         type=_patches,
@@ -67,7 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         default=_DEFAULT["iterations"],
         metavar="N",
-        help="(default: %(default)s)",
+        help="iterations of learning (default: %(default)s)",
     )
     add(
         "--tune",
@@ -78,15 +88,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="STEPS",
         help="then tune the model for reconstruction (%(const)s steps, unless given)",
     )
-    add("--refiner", action="store_true", help="train a refiner, and no model; needs PyTorch")
+    add("--refiner", action="store_true", help="train the finishing network instead; needs PyTorch")
     add("--dimensions", type=int, metavar="2|3", help="of a refiner: 3 for volumes (default: 2)")
     for name, what in (
         ("scans", "to simulate for a refiner"),
         ("steps", "of a refiner's training"),
     ):
         add(f"--{name}", type=int, metavar="N", help=f"{name} {what} (default: {_DEFAULT[name]})")
-    add("--seed", type=int, metavar="N", help="of the sample (default: 0)")
-    add("--note", metavar="TEXT", help="kept in the model file: the images' source, say")
+    add("--seed", type=int, metavar="N", help="random seed (default: 0)")
+    add("--note", metavar="TEXT", help="text to store in the model, such as the images' source")
     add_unit_options(parser)
     add_threads(parser)
 

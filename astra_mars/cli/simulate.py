@@ -46,31 +46,45 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("-o", "--output", type=Path, required=True, metavar="SCAN", help="an .npz file")
     either = parser.add_mutually_exclusive_group().add_argument
-    either("--scanner", choices=SCANNERS, help="one of the paper's (default: mayo)")
-    either("--like", type=Path, metavar="SCAN", help="take the scanner from this scan")
+    either(
+        "--scanner",
+        choices=SCANNERS,
+        help="a clinical fan beam from the MARS paper (default: mayo)",
+    )
+    either("--like", type=Path, metavar="SCAN", help="copy the geometry of this scan")
     either(
         "--cone",
         type=float,
         metavar="DEGREES",
-        help="a cone beam that takes in the volume, and opens this far up and down",
+        help="a cone beam with this half angle, which sees the whole volume",
     )
     either("--vectors", type=Path, metavar="FILE", help="any orbit: twelve numbers for each view")
-    add("--beam", choices=("cone", "parallel"), help="of --vectors (default: cone)")
+    add("--beam", choices=("cone", "parallel"), help="the beam of --vectors (default: cone)")
     add(
         "--panel",
         type=int,
         nargs=2,
         metavar=("ROWS", "CHANNELS"),
-        help="of --vectors (default: as many as the volume's shadow needs)",
+        help="the detector of --vectors (default: as large as the volume's shadow)",
     )
-    add("--helix", type=float, metavar="RISE", help="how far the source rises in each turn")
-    add("--lamino-angle", metavar="ANGLE", help="the tilt of the axis, in radians or as 30deg")
+    add("--helix", type=float, metavar="RISE", help="helical scan: the source's rise per turn")
+    add("--lamino-angle", metavar="ANGLE", help="laminography: the tilt, in radians or as 30deg")
     add("--stage-offset", type=float, metavar="MM", help="how far the turntable is moved sideways")
-    add("--views", type=int, metavar="N", help="in a turn of --cone (default: twice the width)")
+    add(
+        "--views",
+        type=int,
+        metavar="N",
+        help="projections per turn of --cone (default: twice the width)",
+    )
     add("--pixel", type=float, metavar="MM", help="the pixel's width (default: the file's)")
-    add("--incident", type=float, metavar="N", help="photons a ray in air (default: 1e4)")
-    add("--electronic-sigma", type=float, metavar="S", help="in photons (default: 5)")
-    add("--seed", type=int, default=0, metavar="N", help="of the noise (default: 0)")
+    add("--incident", type=float, metavar="N", help="photons per ray in air (default: 1e4)")
+    add(
+        "--electronic-sigma",
+        type=float,
+        metavar="S",
+        help="electronic noise, in photons (default: 5)",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="random seed of the noise (default: 0)")
     add_unit_options(parser)
 
 

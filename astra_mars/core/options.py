@@ -89,53 +89,76 @@ class Options(TypedDict, total=False):
 
     method: Annotated[
         str | None,
-        _one_of("learned, in one layer, edge-preserving, or FBP (or FDK)", METHODS, "mars"),
+        _one_of(
+            "iterative with the learned prior (mars), its one-layer form (st) or an "
+            "edge-preserving penalty (ep); or filtered back projection (fbp, fdk)",
+            METHODS,
+            "mars",
+        ),
     ]
-    model: Annotated[Any, Option("a shipped model's name, or a learned one", _model, "NAME|FILE")]
+    model: Annotated[
+        Any, Option("the prior: a shipped model's name, or a file from learn", _model, "NAME|FILE")
+    ]
     prior: Annotated[
         Callable[[Any], Any] | None,
         Option("makes a Penalty from the certainty, in place of MARS", _prior),
     ]
     refine: Annotated[
         bool | None,
-        _switch("correct the image with a small network; on by default for default models", None),
+        _switch("finish with a small neural network (on with the default models)", None),
     ]
     refiner: Annotated[
         str | os.PathLike[str] | None,
-        Option("a shipped refiner's name, or a trained one", _name_or_path, "NAME|FILE"),
+        Option(
+            "that network: a shipped name, or a file from learn --refiner",
+            _name_or_path,
+            "NAME|FILE",
+        ),
     ]
     strength: Annotated[
-        float | None, Option("each +1 doubles the smoothing", _number(-10, 10), "S", 0.0)
+        float | None,
+        Option("regularization: +1 doubles it, and -1 halves it", _number(-10, 10), "S", 0.0),
     ]
     dimensions: Annotated[
         int | None,
-        Option("3 ties each slice to its neighbours", partial(_count, low=2, high=3), "2|3"),
+        Option(
+            "3 regularizes across slices; 2 takes each slice alone",
+            partial(_count, low=2, high=3),
+            "2|3",
+        ),
     ]
-    paper: Annotated[bool | None, _switch("the paper's cost and parameters")]
+    paper: Annotated[bool | None, _switch("use the MARS paper's cost and parameters")]
     beta: Annotated[
         float | None, Option("weight of the penalty, in the paper's units", _number(0, 1e15), "B")
     ]
     gamma: Annotated[
-        Sequence[float] | None, Option("thresholds in HU, one a layer", _thresholds, "G")
+        Sequence[float] | None,
+        Option("the prior's thresholds in HU, one for each layer", _thresholds, "G"),
     ]
     solver: Annotated[
         str | None,
         _one_of(
-            "fast is exact, local works tile by tile for large volumes, and lalm is the paper's",
+            "fast solves the whole problem, local works tile by tile for large volumes, and lalm "
+            "is the paper's (default: by the scan's size)",
             SOLVERS,
             None,
         ),
     ]
-    code_start: Annotated[bool | None, _switch("lalm begins with the starting image's codes")]
-    iterations: Annotated[int | None, Option("in place of the stopping rule", _count, "N")]
-    filter: Annotated[str | None, _one_of("of FBP and FDK, from sharp to smooth", FILTERS, "hann")]
+    code_start: Annotated[bool | None, _switch("start lalm from the starting image's sparse codes")]
+    iterations: Annotated[
+        int | None, Option("run this many (default: until the image settles)", _count, "N")
+    ]
+    filter: Annotated[
+        str | None, _one_of("the filter of FBP and FDK, from sharp to smooth", FILTERS, "hann")
+    ]
     cutoff: Annotated[
-        float | None, Option("where that filter ends, as a share of Nyquist", _positive, "F")
+        float | None, Option("that filter's cutoff, as a fraction of Nyquist", _positive, "F")
     ]
     lower: Annotated[
-        float | None, Option("the least attenuation, if not 0; -inf for none", _bound, "MU")
+        float | None,
+        Option("lower bound on attenuation: 0 by default, -inf for none", _bound, "MU"),
     ]
-    upper: Annotated[float | None, Option("the greatest attenuation", _bound, "MU")]
+    upper: Annotated[float | None, Option("upper bound on attenuation", _bound, "MU")]
     water: Annotated[
         float | None, Option("attenuation of water per unit length, for HU", _positive, "MU")
     ]
@@ -146,33 +169,42 @@ class Options(TypedDict, total=False):
         float | None, Option("standard deviation of a line integral in air", _number(0), "SIGMA")
     ]
     noise_growth: Annotated[
-        float | None, Option("the variance grows as exp(this x line integral)", _number(0), "G")
+        float | None,
+        Option("the noise variance grows as exp(this x line integral)", _number(0), "G"),
     ]
     margin: Annotated[
         int | None,
-        Option("pixels added on each side, for a wide object", partial(_count, high=8000), "N"),
+        Option(
+            "pixels of padding on each side, for an object wider than the image",
+            partial(_count, high=8000),
+            "N",
+        ),
     ]
     skip: Annotated[
         str | Sequence[str] | None, Option("names of corrections to leave out, or all", skipped)
     ]
     validate: Annotated[
-        bool | None, _switch("also check how well this and FBP predict views left out")
+        bool | None, _switch("compare the method with FBP on projections that are left out")
     ]
     device: Annotated[str | None, Option("where to compute", _device, "auto|cpu|cuda[:N]", "auto")]
     solver_device: Annotated[
         str | None,
-        _one_of("cpu leaves a GPU only the projections", ("auto", "cpu", "cuda"), "auto"),
+        _one_of("with cpu, a GPU runs only the projector", ("auto", "cpu", "cuda"), "auto"),
     ]
     operator: Annotated[Any, Option("the projector", _operator, "|".join(OPERATORS))]
-    kernel: Annotated[str | None, _one_of("project with this kernel of ASTRA's", KERNELS, "line")]
+    kernel: Annotated[str | None, _one_of("project with this ASTRA kernel", KERNELS, "line")]
     rays: Annotated[
         int | None,
-        Option("that ASTRA traces for each channel", partial(checks.integer, high=16), "N"),
+        Option(
+            "rays that ASTRA traces per detector channel", partial(checks.integer, high=16), "N"
+        ),
     ]
     memory: Annotated[
-        float | None, Option("GiB that ASTRA's matrix may take", _number(0), "GIB", 1.5)
+        float | None, Option("GiB allowed for the stored projection matrix", _number(0), "GIB", 1.5)
     ]
-    threads: Annotated[int | None, Option("the most threads to use", checks.integer, "N")]
+    threads: Annotated[
+        int | None, Option("threads to use (default: all cores)", checks.integer, "N")
+    ]
     cache: Annotated[bool | None, _switch("read and write cached projection matrices", True)]
 
 
