@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Make the shipped models again. `docs/learning.md` says what each is."""
+"""Make the shipped models and refiners again. `docs/learning.md` says what each is."""
 
 import argparse
 import dataclasses
@@ -11,7 +11,7 @@ import training_sets
 from threadpoolctl import threadpool_limits
 
 import astra_mars as am
-from astra_mars.model.recipe_rules import default_recipe
+from astra_mars.model.refiner import Refiner
 from astra_mars.training.tuner import Tuner
 
 MAYO = (
@@ -22,7 +22,12 @@ VOLUMES = (
     "cement and fly (the qim3d package, MIT), concrete (the spam package, GPL-3.0) "
     "and a chest from TCIA RIDER Pilot"
 )
-NOTE_2D, STEPS_2D = f"Learned from {MAYO}; from slices of {VOLUMES}; and from phantoms.", 4800
+MORE = "an abdomen (FNNDSC/data, Apache-2.0) and a thorax (the diffdrr package, MIT)"
+NOTES = {
+    2: f"Learned from {MAYO}; from slices of {VOLUMES}; of {MORE}; and from drawn objects.",
+    3: f"Learned from {VOLUMES}; from {MORE}; and from drawn objects.",
+}
+TUNING_STEPS, TUNING_PACE = 700, 0.7
 
 
 def as_published(data: Path, layers: int) -> am.Model:
@@ -31,25 +36,31 @@ def as_published(data: Path, layers: int) -> am.Model:
 
 def for_slices(data: Path) -> am.Model:
     """What `tune` does, but from a model that is tuned already."""
-    start = am.load_model("mars3-tuned")
-    recipe = dataclasses.replace(default_recipe(start), stride=2)
-    tuner = Tuner(start, recipe, training_sets.images(data), seed=1)
+    start = am.load_model("mars-2d")
+    tuner = Tuner(start, start.recipe, training_sets.for_tuning(data), seed=2)
     with threadpool_limits(1, "blas"):
-        steps = len(list(tuner.run(STEPS_2D)))
-    record = {"version": am.__version__, "tuning_steps": steps, "note": NOTE_2D}
+        steps = len(list(tuner.run(TUNING_STEPS, TUNING_PACE)))
+    record = {"version": am.__version__, "tuning_steps": steps, "note": NOTES[2]}
     return dataclasses.replace(tuner.model(), record=record)
 
 
 def for_volumes(data: Path) -> am.Model:
-    volumes, note = training_sets.volumes(data), f"Learned from {VOLUMES}."
+    volumes, note = training_sets.first_volumes(data), f"Learned from {VOLUMES}."
     return am.learn(volumes, 1, patch=(4, 4, 4), iterations=100, tune=3000, water=1000, note=note)
+
+
+def refiner(data: Path, dimensions: int) -> Refiner:
+    """As `astra-mars learn --refiner` does it."""
+    images = (training_sets.all_images if dimensions == 2 else training_sets.all_volumes)(data)
+    return am.learn_refiner(images, dimensions, water=1000, note=NOTES[dimensions])
 
 
 MAKERS = {
     "st": partial(as_published, layers=1),
     **{f"mars{layers}": partial(as_published, layers=layers) for layers in (2, 3, 5, 7)},
-    "mars-2d": for_slices,
+    "mars-2d-v2": for_slices,
     "mars-3d": for_volumes,
+    **{f"refiner-{count}d": partial(refiner, dimensions=count) for count in (2, 3)},
 }
 
 

@@ -1,4 +1,4 @@
-"""What the tuned models are learned from: air is 0 and the main material 1000."""
+"""What the tuned models and the refiners are learned from: air is 0 and the main material 1000."""
 
 from pathlib import Path
 
@@ -22,8 +22,8 @@ def volume(data: Path, name: str) -> np.ndarray:
     return values * np.float32(1000 / intensity_scale(values))
 
 
-def volumes(data: Path) -> list[np.ndarray]:
-    """Each training volume at a few samplings: coarser, turned, drawn out, and in thick slices."""
+def first_volumes(data: Path) -> list[np.ndarray]:
+    """Four volumes at a few samplings: coarser, turned, drawn out, and in thick slices."""
     cement, concrete, fly, chest = (
         volume(data, name) for name in ("cement", "concrete", "fly", "chest_hu")
     )
@@ -56,11 +56,11 @@ def for_tuning(data: Path) -> list[np.ndarray]:
 
 
 def all_volumes(data: Path) -> list[np.ndarray]:
-    """`volumes`, and two more patients."""
+    """`first_volumes`, and two more patients."""
     abdomen, thorax = volume(data, "abdomen_hu"), volume(data, "thorax_hu")
     cement, concrete = volume(data, "cement"), volume(data, "concrete")
     return [
-        *volumes(data),
+        *first_volumes(data),
         *(abdomen, abdomen, binned(abdomen, 2, 1, 1), thorax, thorax, binned(thorax, 2, 2, 2)),
         *(cement, ndimage.zoom(concrete, 1.4, order=2)),
     ]
