@@ -32,6 +32,7 @@ _DOSE = 0.45, 0.9  # the mean and standard deviation of log k
 _FEWEST_PHOTONS = 12  # behind the object, on average
 _FLAWED = 0.08  # the share of the scans with each flaw
 _OVERHANG = 4  # slices of the object past each end of a cone beam's volume
+_PLAIN: Given = {"solver": "fast", "refine": False}
 
 
 class Pair(NamedTuple):
@@ -58,7 +59,7 @@ def pairs(images: Sequence[np.ndarray], random: Random) -> Iterator[Pair]:
         scan = _noisy(coarse.geometry, water * integrals, 1000 * water, random)
         truth = water * objects.binned(body, *[FINE] * dimensions)[overhang : size[0] - overhang]
         # So that the refiner also serves images that are a little smoother or sharper.
-        given = {"dimensions": dimensions, "refine": False, "strength": random.normal(0, 0.25)}
+        given = {"strength": random.normal(0, 0.25), "dimensions": dimensions} | _PLAIN
         try:
             with warnings.catch_warnings(action="ignore", category=MarsWarning):
                 pair = _solved(coarse, scan, given, truth)
