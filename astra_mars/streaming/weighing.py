@@ -9,8 +9,9 @@ Weights here are over the usual one.
 import numpy as np
 from scipy import ndimage
 
-_TRUSTED = 0.5  # of the usual weight; a ray with less counts in proportion
-_SMOOTHING = 1.5  # channels
+_TRUSTED = 0.5  # of the usual weight; a ray with less counts by the square of its share
+_SMOOTHING = 1.0  # channels
+_SPAN = 5  # channels that are distrusted together; a sudden change of trust would be an edge itself
 _END = 4  # channels at each end of a row, whose mean is the residual's level there
 
 
@@ -35,4 +36,4 @@ def damped(residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _trust(weights: np.ndarray) -> np.ndarray:
-    return np.minimum(weights / np.float32(_TRUSTED), 1)
+    return np.minimum(ndimage.minimum_filter1d(weights, _SPAN, -1) / np.float32(_TRUSTED), 1) ** 2
