@@ -83,7 +83,7 @@ def per_layer(name: str, value: Any, layers: int) -> tuple[float, ...]:
     """One number of 0 or more for each layer."""
     values = array(name, value, np.float64).ravel()
     if len(values) != layers:
-        raise InputError(f"{name}: expected {layers} values, one a layer, got {len(values)}")
+        raise InputError(f"{name}: expected {layers} values, one for each layer, got {len(values)}")
     return tuple(number(name, item, 0) for item in values)
 
 

@@ -31,7 +31,7 @@ def set_up(extras: set[str]) -> None:
     target = f".[{','.join(sorted(extras))}]" if extras else "."
     command = [*_pip(), "install", "--quiet", "--disable-pip-version-check", "--editable", target]
     if subprocess.run(command, cwd=ROOT, stdin=subprocess.DEVNULL, stdout=sys.stderr).returncode:
-        sys.exit("The install failed; put right what pip reports above, and run this again.")
+        sys.exit("The install failed; fix what pip reports above, and run this again.")
     STAMP.write_text(" ".join([place, recipe, *sorted(extras)]))
 
 

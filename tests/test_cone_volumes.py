@@ -173,10 +173,10 @@ def test_a_2d_model_sees_each_slice_of_the_volume(scan):
     [
         ({"paper": True}, "paper's cost is 2D"),
         ({"solver": "lalm"}, "lalm is 2D"),
-        ({"dimensions": 2}, "tie its slices"),
+        ({"dimensions": 2}, "reconstructed in 3D"),
         ({"operator": "fourier"}, "footprint"),
         ({"kernel": "strip"}, "leave them out"),
-        ({"operator": np.eye(2)}, "one slice's"),
+        ({"operator": np.eye(2)}, "projects one slice"),
     ],
 )
 def test_what_is_only_2d_is_refused(scan, options, cause):

@@ -222,10 +222,10 @@ def test_the_height_of_a_pixel_spaces_the_slices(tmp_path):
     ("stated", "words"),
     [
         (27.5, None),
-        (4, "another way"),
-        (-4, "another way"),
-        (19.5, "another way"),
-        (33, "readings"),
+        (4, "another origin"),
+        (-4, "another origin"),
+        (19.5, "another origin"),
+        (33, "but the projections"),
     ],
 )
 def test_a_stated_axis_is_held_against_the_readings(tmp_path, recwarn, arc, stated, words):

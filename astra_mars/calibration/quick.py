@@ -36,7 +36,7 @@ def with_direction(centre: Centre, axis: float | None) -> Centre:
     """With the angles negated, if the scan turns the other way. `axis` is the user's, if any."""
     if not centre.geometry.is_fan or not centre.turns_backwards(axis):
         return centre
-    _warn("opposite rays agree only if the scan turns the other way, so its angles are negated")
+    _warn("the projections show that the scan turns the other way, so its angles are negated")
     return centre.reversed
 
 
@@ -44,7 +44,7 @@ def check_axis(centre: Centre) -> None:
     """Warn if the geometry's centre of rotation, which is kept, is not that of the readings."""
     axis = axis_channel(centre.geometry)
     if not centre.confirms(axis) and centre.refutes(axis, _LAX):
-        _warn(f"{_clash(axis, centre)}; --axis auto follows the readings")
+        _warn(f"{_clash(axis, centre)}; the file's is kept, and --axis auto takes the other")
 
 
 def choose_axis(centre: Centre, stated: Sequence[float]) -> tuple[float, str]:
@@ -64,8 +64,8 @@ def choose_axis(centre: Centre, stated: Sequence[float]) -> tuple[float, str]:
         return middle, "assumed"
     offset = round(middle - centre.axis, 2)
     axis = middle - (offset if abs(offset) > _CENTRED else 0.0)
-    log.info("rotation axis found at channel %.2f; --axis changes that", recorded(axis))
-    return axis, "found from the readings"
+    log.info("centre of rotation found at channel %.2f; --axis changes that", recorded(axis))
+    return axis, "found from the projections"
 
 
 def with_roll(sample: Sample, geometry: Geometry) -> Geometry:
@@ -73,8 +73,8 @@ def with_roll(sample: Sample, geometry: Geometry) -> Geometry:
     if (rolled := find_roll(sample, geometry)) is None:
         return geometry
     _warn(
-        f"the readings show that the panel is rolled by {math.degrees(rolled.roll):.3g} degrees, "
-        f"not {math.degrees(geometry.roll):.3g}, and are followed; --roll overrules them"
+        f"the projections show that the detector is rolled by {math.degrees(rolled.roll):.3g} "
+        f"degrees, and that replaces {math.degrees(geometry.roll):.3g}; --roll overrules it"
     )
     return rolled
 
@@ -101,21 +101,25 @@ def _from_file(stated: Sequence[float], centre: Centre) -> tuple[float, str] | N
         nearest = min(possible, key=lambda other: abs(other - seen))
         if nearest == axis or centre.refutes(nearest, _STRICT):
             say = _warn if abs(seen - axis) > _LAX else log.info
-            say(f"{_clash(axis, centre)}, and are followed; --axis overrules both")
+            say(f"{_clash(axis, centre)}; the latter is used, and --axis overrules both")
             return None
         axis = nearest
     if axis != stated[0]:
         _warn(
-            f"the file's rotation axis cannot be at channel {recorded(stated[0]):.2f}; counted "
-            f"another way it is at {recorded(axis):.2f}, which is taken; --axis changes that"
+            f"the file's centre of rotation cannot be at channel {recorded(stated[0]):.2f}; "
+            f"counted from another origin, or with the other sign, it is at {recorded(axis):.2f}, "
+            "which is taken; --axis changes that"
         )
-    check = "the readings cannot tell" if seen is None else "checked against the readings"
+    check = "it could not be checked" if seen is None else "checked against the projections"
     return axis, f"from the file; {check}"
 
 
 def _clash(axis: float, centre: Centre) -> str:
     ours, theirs = (centre.sample.recorded(a or 0) for a in (axis, centre.axis))
-    return f"the file has the rotation axis at channel {ours:.2f}, the readings at {theirs:.2f}"
+    return (
+        f"the file puts the centre of rotation at channel {ours:.2f}, but the projections at "
+        f"{theirs:.2f}"
+    )
 
 
 def _warn(message: str) -> None:

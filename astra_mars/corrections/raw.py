@@ -122,7 +122,7 @@ class Correction:
         elif self.counts:
             _check_incident(scan)
         elif drift and "air" not in self.skip and (offset := _offset(rows, geometry)):
-            log.info("air reads %+.3g; that is taken off every line integral", offset)
+            log.info("air reads %+.3g; that is subtracted from every line integral", offset)
             settled = replace(self, offset=offset)
         return settled
 
@@ -189,19 +189,21 @@ def _level(sample: Sequence[RawSlice]) -> float:
 def _report_level(raw: RawSlice, shaded: bool) -> None:
     if shaded:
         warnings.warn(
-            "no flat, and the beam dims towards both ends of the detector: what stands still there "
-            "is taken for the flat; give --flat, or --skip shading if that is the wall of a tube",
+            "no flat field is given, and the beam dims towards both ends of the detector, so one "
+            "is estimated from what stands still there; give --flat, or --skip shading if that "
+            "is the wall of a tube",
             MarsWarning,
             stacklevel=2,
         )
         return
     level, seen = air.incident_level(raw.trusted())
     if seen:
-        log.info("no flat: the incident level is taken from the air, %.5g", level)
+        log.info("no flat field is given, so the incident level is taken from the air, %.5g", level)
         return
     warnings.warn(
-        f"no flat, and no air at the ends of the detector: the brightest level, {level:.5g}, "
-        "stands in, so attenuation may read low; give --flat or --incident",
+        "no flat field is given, and no air shows at the ends of the detector: the brightest "
+        f"level, {level:.5g}, is used instead, so attenuation may read low; give --flat or "
+        "--incident",
         MarsWarning,
         stacklevel=2,
     )

@@ -28,7 +28,10 @@ def without_stale_3d(options: Given, slices: int) -> Given:
         return options
     flat = "model" not in options or Named.of(options["model"]).model.dimensions == 2
     if not flat:
-        message = "these settings are a volume's, and cannot hold here; the 2D default stands in"
+        message = (
+            "these settings were recorded for a 3D run and do not apply here, so the 2D default "
+            "is used"
+        )
         warnings.warn(message, MarsWarning, stacklevel=2)
     stale = ["dimensions"] if flat else ["dimensions", "model", "beta", "gamma", "refiner"]
     stale += ["solver"] * (options.get("solver") == "local")
@@ -47,7 +50,7 @@ def choose_dimensions(
     if stack.geometry.is_cone:
         del needs["the model is 2D"]  # it sees each slice of the volume by itself
         if cause := _first(needs | {"dimensions is 2": wanted == 2}):
-            raise InputError(f"a cone beam's rays tie its slices together, but {cause}; drop that")
+            raise InputError(f"a cone beam must be reconstructed in 3D, but {cause}; drop that")
         return 3
     if len(box) == 3 and (wanted == 2 or len(stack) < thinnest or any(needs.values())):
         raise InputError(
@@ -63,9 +66,9 @@ def choose_dimensions(
         "beta or gamma is given": options.keys() & {"beta", "gamma"},
         "the operator is your own": own,
         "the prior is your own": "prior" in options,
-        "the callback is given slices": watched,
+        "the callback takes single slices": watched,
     }
-    cause = _first({"the stack is too thin for a patch": len(stack) < thinnest})
+    cause = _first({"the stack has too few slices for the 3D prior": len(stack) < thinnest})
     if wanted is None and len(box) != 3:
         cause = cause or _first(needs | prefers)
         cause = cause or _first({"neighbouring slices differ": likeness(stack, sample) < _ALIKE})

@@ -66,7 +66,10 @@ class Resources:
         self._whole = geometry  # that this one was cut from
         self._lesser: Resources | None = None
         if self.is_own and geometry.is_cone:
-            raise InputError("operator: your own is one slice's, so it cannot serve a cone beam")
+            raise InputError(
+                "operator: your own operator projects one slice, so it cannot be used for a cone "
+                "beam"
+            )
         if self.is_own:
             own = MatrixOperator(given, geometry.size, geometry.shape, 1 / geometry.pixel)
             self._names, self._operators = {False: "own", True: "own"}, {"own": own}

@@ -34,7 +34,7 @@ def validate(plan: Plan, resources: Resources, source: Inputs, watch: Watch) -> 
     if not plan.settings["validate"]:
         return None
     if not isinstance(plan, Iterative):
-        return _not_done("it compares an image with FBP's, and this one is FBP's")
+        return _not_done("it compares the method with FBP, and the method is FBP")
     index = source.chosen[len(source.chosen) // 2]
     block = plan.slabs.block(range(index, index + 1)) if plan.slabs else plan.covering([index])[0]
     scans = source.read(block)[0].scans

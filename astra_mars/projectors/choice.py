@@ -138,7 +138,9 @@ def choose(geometry: Geometry, set_up: SetUp, wanted: str | None = None) -> str:
     """The name of the fastest back end that takes this scan. The cache has no say in it."""
     names = [name for name, backend in BACKENDS.items() if len(geometry.grid) in backend.builders]
     if "astra" not in names and (set_up.rays or set_up.kernel not in (None, DEFAULTS["kernel"])):
-        raise InputError("kernel and rays shape ASTRA's 2D projectors; leave them out for a cone")
+        raise InputError(
+            "kernel and rays apply only to ASTRA's 2D projectors; leave them out for a cone"
+        )
     if wanted is not None:
         if wanted not in names:
             raise InputError(

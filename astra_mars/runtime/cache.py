@@ -52,7 +52,7 @@ def load(name: str) -> Arrays | None:
         if header["checksum"] != _checksum(name, arrays):
             raise ValueError("wrong checksum")
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        log.debug("no use of %s: %s", path, error)
+        log.debug("cannot use %s: %s", path, error)
         return None
     with contextlib.suppress(OSError):
         path.touch()

@@ -62,7 +62,7 @@ def plan_for(
     if wanted not in (None, "local"):
         return plan
     obstacles = {
-        "it is for volumes, and each slice here stands alone": plan.settings["dimensions"] != 3,
+        "it is for volumes, and this run is 2D": plan.settings["dimensions"] != 3,
         "it does not solve the paper's cost": plan.settings["paper"],
         "it needs FBP, which your own operator lacks": resources.is_own,
         "it needs an FDK that sees every direction, which this orbit lacks": not has_fdk,

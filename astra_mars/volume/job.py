@@ -56,7 +56,9 @@ class Job(Sink):
         if store.done:
             log.info("resuming: %d of %d slices are done", len(store.done), len(store))
         elif any(self.folder.glob("*.jsonl")):
-            log.info("%s is from other readings or options; starting anew", self.folder)
+            log.info(
+                "%s is from another scan or other options, so the run starts again", self.folder
+            )
         if others := store.software - {SOFTWARE}:
             log.warning(
                 "the finished slices are from %s and this is %s, so they may look a little "

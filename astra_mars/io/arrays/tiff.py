@@ -23,7 +23,7 @@ def open_tiff(path: Path, closing: contextlib.ExitStack) -> Lazy:
         _check_end(path, tiff)
         if first.axes.endswith("S"):
             raise InputError(
-                f"{path}: expected one value a pixel, got a colour image with "
+                f"{path}: expected one value per pixel, got a colour image with "
                 f"{first.samplesperpixel}; save it in grey"
             )
         if count == 1:

@@ -149,7 +149,8 @@ def from_table(path: Path, text: str | None = None) -> tuple[np.ndarray, str | N
         columns = columns[1:] if (np.diff(table[:, columns[0]]) == 1).all() else columns
     if len(columns) > 1:
         raise InputError(
-            f"{path}: expected one column of angles, got {len(columns)}; head the right one "
-            "'angle', or part the columns with semicolons if a comma is the decimal mark"
+            f"{path}: expected one column of angles, got {len(columns)}; give the right one the "
+            "heading 'angle', or separate the columns with semicolons if a comma is the decimal "
+            "mark"
         )
     return table[:, columns[0]], angle_unit(names[columns[0]])

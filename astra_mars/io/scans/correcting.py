@@ -53,8 +53,8 @@ def _guess(raw: RawSlice) -> str:
     kind = guess_readings(raw.trusted()) or ("counts" if raw.incident is not None else None)
     if kind is None:
         raise InputError(
-            "cannot tell whether the readings are counts or line integrals, as they show no air; "
+            "cannot tell whether the values are counts or line integrals, as they show no air; "
             "give --readings counts or --readings line-integrals"
         )
-    log.info("the readings look like %s; --readings changes that", kind.replace("-", " "))
+    log.info("the values look like %s; --readings changes that", kind.replace("-", " "))
     return kind

@@ -84,8 +84,8 @@ class Movement:
             return cls(rise, tilt, stage, found.shifts, found.panel_offset or 0, finds_stage)
         if rise or tilt or stage:
             raise InputError(
-                "vectors: they place every ray, so leave out --helix, --lamino-angle and "
-                "--stage-offset"
+                "vectors: they define the whole geometry, so leave out --helix, --lamino-angle "
+                "and --stage-offset"
             )
         return cls()
 

@@ -58,7 +58,7 @@ def _with_vectors(
         )
     if "vectors" in options and not isinstance(options.get("angles"), np.ndarray):
         if overruled:
-            log.info("the vectors place the rays, in place of %s", ", ".join(overruled))
+            log.info("the vectors define the geometry, in place of %s", ", ".join(overruled))
         dropped = {*_PLACED_BY_VECTORS, *MOVEMENTS} - {*MOVEMENTS}.intersection(options)
         return {name: value for name, value in values.items() if name not in dropped}
     return values

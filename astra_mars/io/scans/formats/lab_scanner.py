@@ -162,7 +162,9 @@ def _stage_angles(table: Path, views: int) -> np.ndarray:
     heading = words[-1] if words else 0
     angles, _ = from_table(table, "\n" * heading + "\n".join(lines[heading:]))
     if not views <= len(angles) <= views + 1:
-        raise InputError(f"{table}: expected {views} angles, one a projection, got {len(angles)}")
+        raise InputError(
+            f"{table}: expected {views} angles, one for each projection, got {len(angles)}"
+        )
     return angles[:views]
 
 

@@ -143,7 +143,7 @@ def _mirrored(entry: Mapping[str, Any], place: str) -> tuple[str, ...]:
     for about in (about for about, turned in turns.items() if turned):
         flips ^= effects[about]
     if flips:
-        log.info("the detector's %s are flipped, and are put back", " and ".join(sorted(flips)))
+        log.info("the detector's %s are flipped, and are flipped back", " and ".join(sorted(flips)))
     return tuple(sorted(flips))
 
 
@@ -159,5 +159,7 @@ def _axes(dataset: Any, channels: int) -> list[float]:
 def _for_each_frame(dataset: Any, count: int) -> np.ndarray:
     values = hdf5.lazy(dataset)
     if values.size != count:
-        raise InputError(f"{values.name}: expected {count} values, one a frame, got {values.size}")
+        raise InputError(
+            f"{values.name}: expected {count} values, one for each frame, got {values.size}"
+        )
     return checks.array(values.name, small(values), np.float64).ravel()

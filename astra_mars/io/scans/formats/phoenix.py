@@ -45,7 +45,10 @@ def read(source: ScanFile) -> Recording | None:
     if not (number("DetectorShift/Enable", 0) or number("Axis/XDetector", 0)):
         found.panel_offset = (channels - 1) / 2 - middle  # so an axis far from there is the stage's
     if turned := number("Geometry/DetectorRot", 0):
-        message = f"{path}: DetectorRot is {turned:g}, in no known unit or sense; --roll applies it"
+        message = (
+            f"{path}: DetectorRot is {turned:g}, but its unit and sign are not known; --roll "
+            "applies it"
+        )
         warnings.warn(message, MarsWarning, stacklevel=2)
     return found
 
