@@ -14,17 +14,17 @@ from ..core.geometry import Geometry
 from ..core.scan import Scan
 from ..corrections.beam import BeamCorrection, transmission_of
 from ..corrections.beam_level import find_levels
-from ..corrections.scatter import WIDTH, Overview, integrals_of, less_haze
+from ..corrections.scatter import Overview, Shape, integrals_of, less_haze
 from ..errors import InputError, MarsWarning
 from ..readings.gaps import fill_rows, filled
+from ..readings.rough import binning_of, in_bins
 from .cupping import Cupping, fit_cupping
 
 log = logging.getLogger(__name__)
 
-_ROWS, _BINS = 24, 128  # of an overview, at most
+_ROWS = 24  # of an overview, at most
 _FITTED = 4  # of those rows
 _LEVEL = math.tan(math.radians(2))  # a row whose rays are no steeper is a 2D scan
-_WOBBLE = 0.02  # of the detector's width; a row that rises and falls by more is none
 
 
 def settle_beam(
@@ -34,42 +34,41 @@ def settle_beam(
     scatter: float | None,
     hardening: float | None,
     skip: Collection[str] = (),
+    has_flat: bool = True,
 ) -> BeamCorrection:
     """The correction for these amounts. One that is None is found from the readings.
 
-    `read` gives any of the scan's detector rows, or raises an InputError.
+    `read` gives any of the scan's detector rows, or raises an InputError. It `has_flat` unless
+    the beam's level was taken from its own air.
     """
     if scatter == 0 and hardening is not None:
         return BeamCorrection(skip, hardening)
     slopes = _slopes(geometry, rows)
-    overview, width = _overview(read, rows, int(slopes.argmin()), geometry, skip), WIDTH
+    overview, shape = _overview(read, rows, int(slopes.argmin()), geometry, skip), Shape()
     if scatter is None or hardening is None:
-        rest = less_haze(overview.transmission, overview.haze(scatter or 0))
+        rest = less_haze(overview.transmission, overview.haze(scatter or 0, shape))
         level = np.flatnonzero(slopes[overview.rows] < _LEVEL)
         fitted = sorted(level, key=lambda row: -integrals_of(rest[row]).std())[:_FITTED]
         remaining = dataclasses.replace(overview, transmission=rest)
-        blame_scatter = hardening is not None
-        found = fit_cupping(remaining, fitted, geometry.plane(), blame_scatter) if fitted else None
+        found = fit_cupping(remaining, fitted, geometry, hardening is not None, has_flat)
         _report(found, scatter, hardening)
         found = found or Cupping()
         if scatter is None:
-            scatter, width = float(f"{found.scatter:.3g}"), found.width
+            scatter, shape = float(f"{found.scatter:.3g}"), found.shape
         if hardening is None:
             hardening = float(f"{found.hardening:.4g}")
     if not scatter:
         return BeamCorrection(skip, hardening)
     log.info("scatter: a haze of %.3g of the open beam is taken off behind the object", scatter)
-    return BeamCorrection(skip, hardening, scatter, overview.haze(scatter, width), overview)
+    return BeamCorrection(skip, hardening, scatter, overview.haze(scatter, shape), overview)
 
 
 def _slopes(geometry: Geometry, rows: int) -> np.ndarray:
-    """How steep each row's rays are, at most; infinite for a row that does not stay level."""
+    """How steep each row's rays are, at most."""
     g = geometry
     if not g.slices:
         return np.zeros(rows)
     first, middle, _, up = poses.parts(g.poses())
-    if np.ptp(middle[:, 2]) > _WOBBLE * g.channels * g.pitch:
-        return np.full(rows, np.inf)
     ray = middle - first if g.is_fan else first
     rise = ray[:, 2] + np.outer(np.arange(rows) - (rows - 1) / 2, up[:, 2]) * g.is_fan
     return np.abs(rise).max(1) / np.hypot(ray[:, 0], ray[:, 1]).mean()
@@ -80,14 +79,14 @@ def _overview(
 ) -> Overview:
     """Of evenly spaced rows, one of which is `through`."""
     g, step = geometry, math.ceil(rows / _ROWS)
-    chosen, binning = range(through % step, rows, step), math.ceil(g.channels / _BINS)
+    chosen, binning = range(through % step, rows, step), binning_of(g)
     bins = g.channels // binning
     passed, known = np.ones((len(chosen), g.views, bins), np.float32), np.zeros(len(chosen), bool)
     for index, row in enumerate(chosen):
         with contextlib.suppress(InputError):  # it is reported when it is reconstructed
             whole = transmission_of(read(row))
             whole, known[index] = filled(whole, np.isfinite(whole)), np.isfinite(whole).any()
-            passed[index] = whole[:, : bins * binning].reshape(g.views, bins, binning).mean(2)
+            passed[index] = in_bins(whole, binning)
     fill_rows(passed, known)
     levels = None if "levels" in skip else find_levels(integrals_of(passed.mean(0)), g.angles)
     levels = np.zeros(g.views, np.float32) if levels is None else np.float32(levels)

@@ -22,6 +22,7 @@ _COUNTED = {
         "channel whose gain was fitted, for rings",
         "channels whose gains were fitted, for rings",
     ),
+    "metal": ("ray through metal straightened", "rays through metal straightened"),
     "outliers": ("reading that no image explains", "readings that no image explains"),
 }
 CORRECTIONS = (*_COUNTED, "blur")

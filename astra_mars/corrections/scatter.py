@@ -1,22 +1,33 @@
 """Scatter: a smooth haze of photons that were deflected in the object, and still were counted.
 
-A ray with the transmission p scatters in proportion to `-p log p`: the matter that it meets, times
-the chance of getting through. The haze is that source, blurred by a wide Gaussian.
+A ray with the transmission p scatters in proportion to `-p^k log p`: the matter that it meets,
+times the chance of getting through. The haze is that source, blurred by a wide Gaussian.
 
 Arrays are (rows, views, channels), in shares of the open beam.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
 
-WIDTH = 1 / 8  # of the detector: the Gaussian's standard deviation, unless it is fitted
 _SHADOW = 0.1  # of the thickest line integral; rays that read more are behind the object
 _MOST = 0.9  # of a reading; taking off more would leave only noise
 _DARKEST = 1e-4  # of the beam
 _ROUNDS = 3  # the haze is made from the readings less the haze, which settles quickly
+
+
+class Shape(NamedTuple):
+    """Of a haze. The defaults serve unless it is fitted.
+
+    Attributes:
+        width: the Gaussian's standard deviation over the detector's width; infinite if it is even.
+        power: k. It is 1 for photons that are deflected once, and less for a thick object's.
+    """
+
+    width: float = 1 / 8
+    power: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,21 +50,22 @@ class Overview:
     def of_views(self, views: np.ndarray) -> Self:
         return replace(self, transmission=self.transmission[:, views], levels=self.levels[views])
 
-    def pattern(self, primary: np.ndarray, width: float) -> np.ndarray:
+    def pattern(self, primary: np.ndarray, shape: Shape) -> np.ndarray:
         """The haze that these unscattered rays cause, scaled to a mean of 1 behind the object."""
+        if shape.width == np.inf:
+            return np.ones_like(primary)
         integrals = integrals_of(primary).clip(0)
-        sigma = width * primary.shape[2]
-        haze = ndimage.gaussian_filter(
-            primary.clip(0) * integrals, (sigma / self.aspect, 0, sigma), mode="nearest"
-        )
+        sigma = shape.width * primary.shape[2]
+        source = integrals * np.exp(-shape.power * integrals)
+        haze = ndimage.gaussian_filter(source, (sigma / self.aspect, 0, sigma), mode="nearest")
         shadow = integrals >= _SHADOW * np.quantile(integrals, 0.99)
         return haze / (haze[shadow].mean() or 1)
 
-    def haze(self, share: float, width: float = WIDTH) -> np.ndarray:
+    def haze(self, share: float, shape: Shape) -> np.ndarray:
         """The haze in these readings, if its mean behind the object is `share`."""
         haze = np.zeros_like(self.transmission)
         for _ in range(_ROUNDS if share else 0):
-            haze = np.float32(share) * self.pattern(less_haze(self.transmission, haze), width)
+            haze = np.float32(share) * self.pattern(less_haze(self.transmission, haze), shape)
         return haze
 
     def at(self, haze: np.ndarray, row: int, channels: int) -> np.ndarray:

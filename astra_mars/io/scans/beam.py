@@ -80,6 +80,7 @@ class Beam:
             options.scatter,
             options.hardening,
             correction.skip,
+            has_flat=correction.level is None and not correction.offset,
         )
         if self._rest.scatter:
             self.lines["scatter"] = f"{self._rest.scatter:g} of the open beam, taken off"
