@@ -13,6 +13,7 @@ Each part writes PART.md and PART.json as soon as it is done:
     stacks    the stacks in volumes/, in 3D and 2D, beside svmbir
     cone      cone_bone, growth with the size, and the projectors beside mbirjax and RTK
     large     whole cone beams of the scans in large/, and parts of 1000 and 2000 pixels
+    orbits    the scans in orbits/, and a helix's memory against its length
     learning  the time to learn MARS5 from paper/training
     volume    growth with the height, resuming, and a cluster
 
@@ -24,7 +25,19 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from bench import commands, cone, kernels, large, learning, peers, scaling, stacks, volume, wide
+from bench import (
+    commands,
+    cone,
+    kernels,
+    large,
+    learning,
+    orbits,
+    peers,
+    scaling,
+    stacks,
+    volume,
+    wide,
+)
 from bench.study import Study
 from common import measuring_parser, run_script, say
 
@@ -37,6 +50,7 @@ PARTS = {
     "stacks": stacks.report,
     "cone": cone.report,
     "large": large.report,
+    "orbits": orbits.report,
     "learning": learning.report,
     "volume": volume.report,
 }

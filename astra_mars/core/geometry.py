@@ -443,10 +443,12 @@ class Geometry:
             return self
         angles = self.angles if self.vectors is None else self.angles % (2 * np.pi)
         beam = "fan-flat" if self.is_fan else "parallel"
-        plane = self.replace(beam=beam, angles=angles, vectors=None, spacing=0.0)
+        axis = poses.pivot(self.poses(), self.is_fan, (self.rows, self.channels), self.middle)
+        x, y, _ = self.middle - axis * (self.beam in POSED)
+        plane = self.replace(beam=beam, angles=angles, vectors=None, spacing=0.0, centre=(x, y))
         if math.cos(self.roll) > 0:
             return plane
-        x, y = self.centre  # an upside-down panel's channels run backwards, as in a mirror
+        # An upside-down panel's channels run backwards, as in a mirror.
         return plane.replace(angles=np.pi - angles, offset=-self.offset, centre=(x, -y))
 
     def widened(self, margin: int) -> "Geometry":

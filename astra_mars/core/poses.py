@@ -16,6 +16,7 @@ from ..errors import InputError
 MIRROR = np.tile([1, -1, 1], 4)  # turns y round
 _CIRCLE_TOLERANCE = 0.1  # cells that a departure from the circle may move a shadow
 _STACK_TOLERANCE = 1e-3  # of a slice's thickness
+_IN_SIGHT = 0.9  # of the views, which see the axis on their panel or near it
 _SINGULAR = 1e-6  # a sine that is zero but for rounding
 
 
@@ -96,6 +97,21 @@ def heights_seen(poses: np.ndarray, fan: bool, panel: tuple[int, int]) -> np.nda
     return np.where(side * upward < -_SINGULAR, planes, side * [0, 0, np.inf])
 
 
+def moved(poses: np.ndarray, fan: bool, by: Any) -> np.ndarray:
+    """The whole scanner, shifted by (x, y, z)."""
+    return poses + np.concatenate([np.multiply(by, fan), by, np.zeros(6)])
+
+
+def pivot(poses: np.ndarray, fan: bool, panel: tuple[int, int], centre: np.ndarray) -> np.ndarray:
+    """A point of the upright that a scanner is taken to turn about, with z = 0.
+
+    It is the origin, as is usual, unless that is far out of sight. Then it is under `centre`.
+    """
+    channel, _, w = (matrices(poses, fan, panel) @ [0, 0, centre[2], 1]).T
+    in_sight = np.abs(channel - w * panel[1] / 2) < w * panel[1]
+    return centre * [1, 1, 0] * (in_sight.mean() < _IN_SIGHT)
+
+
 def nominal(
     poses: np.ndarray, fan: bool, panel: tuple[int, int], centre: np.ndarray
 ) -> dict[str, Any]:
@@ -104,6 +120,8 @@ def nominal(
     `centre` is the (x, y, z) of the volume's middle. The values serve estimates that look at one
     row at a time, and place no ray.
     """
+    axis = pivot(poses, fan, panel, centre)
+    poses, centre = moved(poses, fan, -axis), centre - axis
     first, middle, u, v = parts(poses)
     ray, normal = central_rays(poses, fan), np.cross(u, v)
     normal *= (np.sign(_dot(normal, ray)) / _length(normal))[:, None]  # away from the source

@@ -22,6 +22,18 @@ def is_steep(geometry: Geometry) -> bool:
     return g.vectors is not None and not _level(g.poses(), g.is_fan).any()
 
 
+def is_level(geometry: Geometry) -> bool:
+    """Whether every view looks at them from the side, so that each slab has rays of its own."""
+    g = geometry
+    return g.vectors is None or bool(_level(g.poses(), g.is_fan).all())
+
+
+def centred(geometry: Geometry) -> Geometry:
+    """Poses and their grid, moved together until the grid's middle is on the z axis."""
+    g = geometry
+    return g.replace(vectors=poses.moved(g.poses(), g.is_fan, -g.middle * [1, 1, 0]), centre=0)
+
+
 def seeing(geometry: Geometry, slices: range, within: float | None = None) -> tuple[range, range]:
     """The rows and the views that see these slices, `within` a radius of the z axis.
 
@@ -49,21 +61,23 @@ def views_a_voxel(geometry: Geometry) -> int:
     g = geometry
     if g.beam not in POSED:
         return g.views
-    z = np.median(heights_on_axis(g, (g.rows - 1) / 2))
+    z = np.median(passing_heights(g, (g.rows - 1) / 2, np.array([(g.channels - 1) / 2])))
     _, row, w = (g.matrices() @ [*g.centre, z, 1]).T
     return int(np.count_nonzero(np.abs(row - w * (g.rows - 1) / 2) <= w * g.rows / 2)) or g.views
 
 
-def heights_on_axis(geometry: Geometry, row: float) -> np.ndarray:
-    """For each view, the z that a detector row sees of the upright through the grid's middle.
+def passing_heights(geometry: Geometry, row: float, channels: np.ndarray) -> np.ndarray:
+    """(views, channels): the z at which a row's rays pass the upright through the grid's middle.
 
-    It is clipped to the volume, as a row that is itself upright sees no one height.
+    It is clipped to the volume.
     """
-    g, matrices = geometry, geometry.matrices()[:, 1:]
-    slope, base = matrices[..., 2].T, (matrices @ [*g.centre, 0, 1]).T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = (row * base[1] - base[0]) / (slope[0] - row * slope[1])
-    return np.nan_to_num(z).clip(*g.heights()[[0, -1]])
+    g = geometry
+    first, middle, u, v = poses.parts(g.poses())[:, :, None]
+    cells = middle + (channels[:, None] - (g.channels - 1) / 2) * u + (row - (g.rows - 1) / 2) * v
+    rays = cells - first if g.is_fan else first
+    level = rays[..., :2]
+    along = np.sum((g.centre - cells[..., :2]) * level, -1) / np.sum(level**2, -1).clip(1e-30)
+    return np.clip(cells[..., 2] + along * rays[..., 2], *g.heights()[[0, -1]])
 
 
 def slices_crossed(geometry: Geometry, rows: range, views: range | None = None) -> range:

@@ -116,7 +116,7 @@ class Slabs:
     def block(self, kept: range) -> Block:
         g, halo = self._distinct, self.halo
         wanted = range(kept.start - halo, kept.stop + halo)
-        if regions.is_steep(g):  # laminography: the volume is taken to hold the plate's thickness
+        if not regions.is_level(g):  # as in laminography; the volume must hold the object's height
             rows, views = regions.seeing(g, range(g.slices))
             solved = range(g.slices) if halo else kept
         else:
@@ -128,9 +128,9 @@ class Slabs:
 
     @functools.cached_property
     def _distinct(self) -> Geometry:
-        """All views of a circle see the same slices, so one of them answers sooner."""
+        """What sees the same slices and is simpler. One view stands for all of a circle's."""
         g = self.geometry
-        return regions.cropped(g, views=[0]) if g.vectors is None else g
+        return regions.cropped(g, views=[0]) if g.vectors is None else regions.centred(g)
 
     def bytes(self, block: Block) -> float:
         g, (voxel, reading) = self.geometry, _ITERATIVE if self.halo else _FILTERED

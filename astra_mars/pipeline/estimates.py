@@ -31,6 +31,7 @@ Skip = Screening | None  # None for the plain W r^2, of the readings as they are
 _CUTOFF, _SIDE = 0.2, 256  # of the FBP that the scale is read from, and its most pixels a side
 # Times the noise. Counting some of the jumps as noise smooths their streaks; more would hide them.
 _JUMPS = 1.5
+_CHANNELS = 16  # of each row, that show where the attenuation lies
 _SHARES = 0.25, 0.5, 0.75  # of the attenuation that lies below each slice that is looked at
 _INSIDE = 0.9  # of the field's radius; FBP's bright rim lies outside that
 
@@ -96,8 +97,8 @@ def scale_on_any_orbit(
     g, images = stack.geometry, []
     every = math.ceil(max(g.size) / _SIDE)
     source, slabs = Inputs(stack, range(g.slices), None), Slabs(g, 0)
-    plate = regions.is_steep(g)  # whose slices all need the same readings
-    for kept in [range(g.slices)] if plate else _heavy_slices(g, sample):
+    # Unless the beam is level, every slice needs the same readings.
+    for kept in _heavy_slices(g, sample) if regions.is_level(g) else [range(g.slices)]:
         block = slabs.block(kept)
         part = regions.cropped(g, block.rows, kept, block.views or None)
         views = np.arange(0, part.views, max(part.views // (2 * _SIDE), 1))
@@ -117,8 +118,9 @@ def scale_on_any_orbit(
 def _heavy_slices(geometry: Geometry, sample: Mapping[int, Scan]) -> list[range]:
     """A few slices that share out the attenuation, as the sample's rays pass the grid's middle."""
     g = geometry
-    z = np.ravel([regions.heights_on_axis(g, row) for row in sample])
-    mass = np.ravel([np.abs(scan.line_integrals().mean(1)) for scan in sample.values()])
+    channels = np.arange(g.channels)[:: math.ceil(g.channels / _CHANNELS)]
+    z = np.ravel([regions.passing_heights(g, row, channels) for row in sample])
+    mass = np.abs(np.ravel([scan.line_integrals()[:, channels] for scan in sample.values()]))
     places = (z - g.heights()[0]) / g.spacing
     total = np.bincount(places.round().astype(int), mass).cumsum()
     found = np.searchsorted(total, total[-1] * np.array(_SHARES))
