@@ -182,18 +182,19 @@ def raw(path: Path, offset: int, shape: Sequence[int], dtype: np.dtype) -> Lazy:
     size = path.stat().st_size
     if size < (end := offset + math.prod(shape) * dtype.itemsize):
         raise damaged(path, f"its header promises {end} bytes, and it has {size}")
-    _, rows, *rest = (*shape, 1, 1) if len(shape) < 2 else shape
-    row = math.prod(rest)
+    added = (2, 1, 1, 0)[min(len(shape), 3)]  # axes in front, so that there are frames of rows
+    _, rows, *rest = (1,) * added + tuple(shape)
+    row = math.prod(rest) * dtype.itemsize
 
     def fetch(box: Box) -> np.ndarray:
-        outer, inner, *others = (*box, slice(0, 1), slice(0, 1)) if len(shape) < 2 else box
-        values = np.empty(extent((outer, inner, *others)), dtype)
+        frames, some, *others = (slice(0, 1),) * added + box
+        values = np.empty(extent((frames, some, *others)), dtype)
         with open(path, "rb") as file:
-            for index, frame in enumerate(values, outer.start):
-                file.seek(offset + (index * rows + inner.start) * row * dtype.itemsize)
-                data = file.read(len(frame) * row * dtype.itemsize)
-                frame[:] = np.frombuffer(data, dtype).reshape(len(frame), *rest)[:, *others]
+            for index, frame in enumerate(values, frames.start):
+                file.seek(offset + (index * rows + some.start) * row)
+                data = np.frombuffer(file.read(len(frame) * row), dtype)
+                frame[:] = data.reshape(len(frame), *rest)[:, *others]
         return values.reshape(extent(box))
 
-    grain = (1, 1, *rest)[: len(shape)]
+    grain = (1, 1, *rest)[added:]  # only whole rows are read
     return Lazy(str(path), tuple(shape), dtype, fetch, grain, direct=True)
