@@ -11,6 +11,7 @@ from PIL import Image
 from small_stacks import GEOMETRY, phantom
 
 import astra_mars as am
+from astra_mars import plots
 from astra_mars.core.result import Step
 from astra_mars.io.images.formats import tiff
 from astra_mars.io.images.settings import read_settings
@@ -129,6 +130,14 @@ def test_dicom_neither_clips_nor_flattens_other_scales(tmp_path, scale):
     am.save_image(made, tmp_path / "a.dcm")
     error = np.abs(hu_of(pydicom.dcmread(tmp_path / "a.dcm")) - made.hu)
     assert error.max() <= 1e-3 * np.ptp(made.hu)
+
+
+@pytest.mark.parametrize(("pixel", "unit"), [(1, "pixel"), (4, "mm")])
+def test_the_report_names_the_unit(pixel, unit):
+    made = result(scale=9, geometry=GEOMETRY.replace(pixel=pixel, pitch=pixel))
+    scan = am.Scan(made.geometry, np.ones(made.geometry.shape))
+    figure = plots.report(scan, made, made.image, None)
+    assert f"attenuation per {unit}" in [axes.get_ylabel() for axes in figure.axes]
 
 
 def test_png_is_windowed(tmp_path):

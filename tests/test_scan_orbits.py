@@ -56,6 +56,10 @@ def test_a_helix_with_a_tilt_from_flags(tmp_path, beam):
     if beam == "cone":
         np.testing.assert_allclose(got, true, atol=1e-9)
         assert scan.geometry.slices > 36 + 17
+    with pytest.warns(am.MarsWarning, match="lacks views"):
+        open_scan(tmp_path / "a.tif", angles="0:720", helix=200, **flags).close()
+    with pytest.raises(am.InputError, match="stage_offset: expected"):
+        open_scan(tmp_path / "a.tif", angles="0:720", stage_offset=200, **flags)
     with pytest.raises(am.InputError, match="30deg"):
         open_scan(tmp_path / "a.tif", angles="0:720", lamino_angle=30, **flags)
 

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..readings.air import median
+
 VIEWS = 24  # enough to see the object move
 FEWEST = 12  # rows, channels and views
 _CELLS = 48  # along each side of a frame, after binning
@@ -36,7 +38,7 @@ def lies_horizontally(frames: np.ndarray) -> bool:
 def thumbnails(frames: Iterable[np.ndarray]) -> np.ndarray:
     """Binned frames, in values that add up along a ray: counts become their logarithms."""
     small = np.array([_binned(_binned(frame).T).T for frame in frames])
-    small = np.where(np.isfinite(small), small, np.median(small[np.isfinite(small)]))
+    small = np.where(np.isfinite(small), small, median(np.where(np.isinf(small), np.nan, small)))
     if np.quantile(small, 0.05) > _PEDESTAL * small.max() > 0:
         return np.log(np.maximum(small, _PEDESTAL * small.max()))
     return small

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +15,7 @@ from ... import checks
 from ...core.field_of_view import HALF_FIELD
 from ...core.geometry import Geometry
 from ...core.orbits import orbit, shifted
-from ...errors import InputError
+from ...errors import InputError, MarsWarning
 from ..arrays import format_of, read_array
 from ..arrays.table import read_table
 from . import scanner
@@ -103,7 +104,11 @@ class Movement:
         if not self.stage:
             return []
         g = scanner.build(known)
-        away = self.stage * g.magnification / g.pitch
+        if abs(away := self.stage * g.magnification / g.pitch) > g.channels:
+            raise InputError(
+                f"stage_offset: expected the axis within sight of the detector, got it {away:.0f} "
+                "channels from the middle; give the stage's own movement, in the unit of --pitch"
+            )
         return [(g.channels - 1) / 2 - self.panel + side * away for side in (1, -1)]
 
     def reduced(self, known: Mapping[str, Any], crop: scanner.Crop, factor: int) -> "Movement":
@@ -132,6 +137,10 @@ class Movement:
         if not (self.leaves_plane or stage or self.shifts is not None):
             return circle
 
+        height = rows * (known.get("row_pitch") or circle.pitch) / circle.magnification
+        if abs(self.rise) > 2 * height:  # a slice is then in the beam for less than half a turn
+            message = f"the helix rises {self.rise:g} in a turn, and the beam is {height:.4g} tall"
+            warnings.warn(f"{message}, so each slice lacks views", MarsWarning, stacklevel=2)
         moved = circle.replace(offset=circle.offset + stage / channel)
         if not circle.slices:  # a stack's rows are as tall as its slices are apart
             moved = moved.replace(spacing=known.get("row_pitch") or circle.pitch)
