@@ -5,6 +5,8 @@ faulty only if its neighbours rule it out by many times their noise. So the zero
 counts of a starved ray stay: they lie among other faint readings.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from ..readings.air import LOG, median, some_views
@@ -71,14 +73,14 @@ def _stuck(values: np.ndarray, counts: bool) -> np.ndarray:
 def _erratic(passed: np.ndarray) -> np.ndarray:
     """Channels that often stand well out from level surroundings."""
     near = _neighbours(passed)
-    top, bottom = near.max(0), near.min(0)
+    top, bottom = reduce(np.maximum, near), reduce(np.minimum, near)
     lit = (bottom > top / 2) & (bottom < top)  # neither starved nor clipped
     margin = np.where(lit, np.maximum(_ERRATIC * top, 2 * (top - bottom)), np.inf)
     above, below = (passed > top + margin).sum(0), (passed < bottom - margin).sum(0)
     often = max(_FEWEST / 2, _OFTEN * len(passed))
     # A wire is dark too; but it stays dark if it is on the axis, and otherwise moves on.
-    usually_fine = np.mean(passed < _SHADOWED * near.mean(0), axis=0) < 1 / 3
-    alone = _neighbours(below[None]).sum((0, 1)) < below / (2 * _SIDE)
+    usually_fine = np.mean(passed < _SHADOWED * sum(near) / len(near), axis=0) < 1 / 3
+    alone = np.sum(_neighbours(below[None]), (0, 1)) < below / (2 * _SIDE)
     return (above > 2 * often) | ((below > often) & usually_fine & alone)
 
 
@@ -110,11 +112,11 @@ def _dead(counts: np.ndarray, incident: np.ndarray) -> np.ndarray:
     return dead
 
 
-def _neighbours(values: np.ndarray) -> np.ndarray:
-    """The channels on either side of each, along a new first axis; 0 past the ends."""
+def _neighbours(values: np.ndarray) -> list[np.ndarray]:
+    """The channels on either side of each; 0 past the ends."""
     padded = np.pad(values, ((0, 0), (_SIDE, _SIDE)))
     shifts = (k for k in range(2 * _SIDE + 1) if k != _SIDE)
-    return np.stack([padded[:, k : k + values.shape[1]] for k in shifts])
+    return [padded[:, k : k + values.shape[1]] for k in shifts]
 
 
 def _darker_side(values: np.ndarray) -> np.ndarray:

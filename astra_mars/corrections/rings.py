@@ -102,6 +102,8 @@ def stripe_sizes(means: np.ndarray, axis: float, plain: bool = False) -> np.ndar
     size = np.nan_to_num(np.abs(still))
     doubt = np.fmax(doubt, ndimage.median_filter(np.nan_to_num(doubt), _NEARBY))
     standing = size > SIGMAS * np.maximum(doubt + least, sizes)
+    if not (plain or (size > _SURE * doubt).any()):
+        return None
     spikes = standing & _unmatched_spikes(np.nan_to_num(still), axis)
     likely = spikes | standing & (size > 2 * _across(size, axis, _WALL))
     agreeing = np.count_nonzero(bends * np.sign(still) > size / 2, axis=0)  # an arc is in fewer

@@ -9,7 +9,6 @@ from typing import Self
 
 import numpy as np
 
-from ..core.angles import coverage
 from ..core.corrections import CORRECTIONS
 from ..core.geometry import Geometry
 from ..core.scan import Scan
@@ -61,15 +60,18 @@ class Screening:
     Attributes:
         skip: the corrections that are left out, or that were made as the file was read.
         air: whether the scan shows air. If not, a row that seems to is not believed.
-        levels: the beam's, for each view. A row's own air may add to them.
-        bad_views: those of a panel, whose rows are all exposed at once.
+        panel: whether all rows are exposed at once, so that the rest holds for each as it is.
+        levels: the beam's, for each view. Unless it is a `panel`, a row's own air may add to them.
+        bad_views, flicker: a panel's.
     """
 
     skip: Collection[str]
     sweep: Sweep
     air: bool = True
+    panel: bool = False
     levels: np.ndarray | None = None
     bad_views: np.ndarray | None = None
+    flicker: float = 0.0
 
     def surveyed(self, sample: Sequence[Scan]) -> Self:
         """With what a few rows that hold the object say of the beam and of the views."""
@@ -78,9 +80,13 @@ class Screening:
         rows = list(map(replace(self, skip=(*self.skip, "rings")), sample))
         levels = [row.levels for row in rows if row.levels is not None]
         air = len(levels) >= _QUORUM * len(rows)
+        survey = replace(self, air=air, levels=np.median(levels, 0) if air else None)
+        if sample[0].geometry.rows == 1:
+            return survey
         votes = [row.bad_views for row in rows if row.bad_views is not None]
-        bad = np.mean(votes, 0) >= 1 / 2 if votes and sample[0].geometry.rows > 1 else None
-        return replace(self, air=air, levels=np.median(levels, 0) if air else None, bad_views=bad)
+        bad = np.mean(votes, 0) >= 1 / 2 if votes else None
+        unsteady = float(np.median([row.flicker for row in rows]))
+        return replace(survey, panel=True, bad_views=bad, flicker=unsteady)
 
     def of_views(self, geometry: Geometry, views: range) -> Self:
         """For rows that hold only some of the views, in this geometry."""
@@ -91,7 +97,7 @@ class Screening:
         wanted, sweep = set(CORRECTIONS) - set(self.skip), self.sweep
         if not wanted or not scan.usable().any():
             return Screened(scan)
-        if sweep.reach is None or coverage(scan.geometry.angles) <= ARC:
+        if sweep.arc <= ARC:
             wanted -= {"rings"}
         if asked := "rings" in wanted and scan.stripes is not None:
             scan = unfiltered(scan)
@@ -100,32 +106,42 @@ class Screening:
         saturated = find_saturated(scan) if "saturation" in wanted else None
 
         sinogram = np.where(scan.usable(), scan.line_integrals(), np.float32(np.nan))
-        levels = self.levels
-        if "levels" in wanted and self.air and saturated is None:
-            rest = sinogram if levels is None else sinogram - np.float32(levels[:, None])
-            if (own := find_levels(rest, scan.geometry.angles)) is not None:
-                levels = own if levels is None else levels + own
+        levels, bad, unsteady = self.levels, self.bad_views, self.flicker
+        if not self.panel:
+            levels, bad, unsteady = self._exposures(sinogram, scan, wanted, saturated is not None)
         if levels is not None and levels.any():
             scan, sinogram = levelled(scan, levels), sinogram - np.float32(levels[:, None])
-
-        small, bad = bands(sinogram), self.bad_views
-        if bad is None and "views" in wanted:
-            bad = find_bad_views(small[sweep.order], sweep.steps)[np.argsort(sweep.order)]
+        seen = scan.usable().any(1)
         if bad is not None and bad.any():
-            counts["views"] = np.count_nonzero(np.isfinite(small[bad]).any(1))
-            scan, sinogram[bad], small[bad] = without(scan, bad[:, None]), np.nan, np.nan
+            counts["views"], seen = np.count_nonzero(bad & seen), seen & ~bad
+            scan, sinogram[bad] = without(scan, bad[:, None]), np.nan
+        counts["levels"] = np.count_nonzero(
+            seen & ((unsteady > 0) | (levels is not None and levels != 0))
+        )
         if saturated is not None:
             saturated &= scan.usable()
             counts["saturation"], sinogram[saturated] = saturated.sum(), np.nan
-        unsteady = flicker(small[sweep.order]) if "levels" in wanted and sweep.reach else 0.0
-        changed = (unsteady > 0) | (levels is not None and levels != 0)
-        counts["levels"] = np.count_nonzero(changed & np.isfinite(small).any(1))
         stripes, means = None, None
         if "rings" in wanted and (sectors := sector_means(sinogram, sweep.order)) is not None:
             stripes, means = stripe_sizes(sectors, sweep.axis, asked), standing(sectors)
             counts["rings"] = 0 if stripes is None else np.count_nonzero(stripes)
         counts = {name: int(n) for name, n in counts.items() if n}
         return Screened(scan, counts, saturated, stripes, unsteady, means, levels, bad)
+
+    def _exposures(
+        self, sinogram: np.ndarray, scan: Scan, wanted: Collection[str], saturated: bool
+    ) -> tuple[np.ndarray | None, np.ndarray | None, float]:
+        """The levels, the bad views and the flicker, as one row shows them."""
+        levels, bad, order = self.levels, None, self.sweep.order
+        if "levels" in wanted and self.air and not saturated:
+            rest = sinogram if levels is None else sinogram - np.float32(levels[:, None])
+            if (own := find_levels(rest, scan.geometry.angles)) is not None:
+                levels = own if levels is None else levels + own
+        small = bands(sinogram) - np.float32(0 if levels is None else levels[:, None])
+        if "views" in wanted:
+            bad = find_bad_views(small[order], self.sweep.steps)[np.argsort(order)]
+            small[bad] = np.nan
+        return levels, bad, flicker(small[order]) if "levels" in wanted and self.sweep.reach else 0
 
 
 def screen(scan: Scan, skip: Collection[str] = (), *, known: bool = True) -> Screened:

@@ -58,10 +58,11 @@ def _spots(bright: np.ndarray, reach: int | None, known: bool) -> tuple[np.ndarr
     beside = np.fmax(padded[:-2, half:-half], padded[2:, half:-half])
     places = np.flatnonzero(bright - beside > _FLANK * noise.least)
     value, level = bright.ravel()[places], beside.ravel()[places]
-    places = places[value - level > _FLANK * noise((value + level) / 2)]
-    view, channel = np.divmod(places, bright.shape[1])
-    if not len(places):
-        return view, channel
+    risen = value - level > _FLANK * noise((value + level) / 2)
+    view, channel = np.divmod(places[risen], bright.shape[1])
+    suspect = value > np.minimum(1 + _PLAIN * noise(np.ones(())), _ALONE * level)
+    if not (risen & (suspect | known)).any():
+        return view[:0], channel[:0]
 
     # Each candidate with the channels round it, in its own view and in the two beside that.
     windows = sliding_window_view(padded, (3, 2 * half + 1))[view, channel]

@@ -10,6 +10,8 @@ counts have a growth of 1, and noise^2 is then the detector's gain over the inci
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import ndimage
@@ -17,6 +19,8 @@ from scipy import ndimage
 from ..core.scan import Scan
 from .air import LOG, MAD, deviation, some_views
 from .sweep import Sweep
+
+NEAR_VIEWS = 2  # the most on either side that a local mean takes
 
 _BINS, _FULL = 12, 200  # of the line integral, and the readings that give a good median in one
 _SAMPLE = 200_000  # rays a slice
@@ -151,44 +155,59 @@ def _jumps(level: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> bool:
 
 
 def relative_trust(scan: Scan) -> np.ndarray:
-    """`relative`, for each reading."""
-    usable = scan.usable()
-    relative = np.ones(usable.shape)
+    """`relative`, which broadcasts to the readings."""
+    relative = np.ones((), np.float32)
     for values in (scan.incident, scan.weights):
-        if values is not None and values.size > 1 and usable.any():
-            values = np.broadcast_to(values, usable.shape)[usable]
-            relative[usable] *= values / np.median(values)
+        if values is not None and values.size > 1:
+            given = np.isfinite(values) & (values > 0)
+            usual = (
+                np.median(values[given][:: max(1, given.sum() // _SAMPLE)]) if given.any() else 1
+            )
+            relative = relative * np.where(given, values / usual, 1)
     return relative
 
 
 def electronic_variance(scan: Scan) -> np.ndarray:
     """What the electronics add to the variance of the share of the beam that passes."""
-    incident = np.inf if scan.incident is None else scan.incident.astype(np.float64)
-    return (scan.electronic_sigma / np.where(scan.usable(), incident, np.inf)) ** 2
+    if scan.incident is None or not scan.electronic_sigma:
+        return np.zeros((), np.float32)
+    return (scan.electronic_sigma / np.where(scan.incident > 0, scan.incident, np.inf)) ** 2
 
 
-def local_mean(values: np.ndarray, usable: np.ndarray, sweep: Sweep) -> np.ndarray:
-    """The mean of the usable readings nearby, over as many views as lie within about a degree."""
-    order, reach = sweep.order, int(min(2, _NEAR / sweep.step))
-    total, count = (values * usable)[order], usable[order].astype(values.dtype)
-    # Not running sums: those would leave a bright ray's rounding error in the dark ones after it.
-    for axis, width in enumerate((2 * reach + 1, _ACROSS if reach else _ALONG)):
-        total, count = (ndimage.correlate1d(a, np.ones(width), axis) for a in (total, count))
-    return (total / np.maximum(count, 1))[np.argsort(order)]
+def local_mean(values: np.ndarray, usable: np.ndarray, step: float) -> np.ndarray:
+    """The mean of the usable readings nearby, over as many views as lie within about a degree.
+
+    The views are in order, `step` apart.
+    """
+    down = int(min(NEAR_VIEWS, _NEAR / step))
+    across = (_ACROSS if down else _ALONG) // 2
+
+    def total(array: np.ndarray) -> np.ndarray:
+        # Not running sums, which leave a bright ray's rounding error in the dark ones after it.
+        array = np.pad(array, ((down, down), (across, across)), "symmetric")
+        array = reduce(add, (array[k : k + len(values)] for k in range(2 * down + 1)))
+        return reduce(add, (array[:, k : k + values.shape[1]] for k in range(2 * across + 1)))
+
+    if usable.all():
+        return total(values) / ((2 * down + 1) * (2 * across + 1))
+    return total(values * usable) / np.maximum(total(usable.view(np.uint8)), 1)
 
 
 def _differences(scan: Scan) -> np.ndarray:
     """Rows for a sample of rays: the line integral nearby, the noise's size, and the electronic
     part of its variance. The last two are scaled to a `relative` of 1."""
     usable, order = scan.usable(), (sweep := Sweep.of(scan.geometry)).order
-    integrals, relative = scan.line_integrals(), relative_trust(scan)
-    level = local_mean(integrals, usable, sweep)
+    integrals = scan.line_integrals()
+    relative = np.broadcast_to(relative_trust(scan), usable.shape).astype(np.float64)
+    level = local_mean(integrals[order], usable[order], sweep.step)[np.argsort(order)]
     # Second differences both ways cancel smooth structure, and whatever runs along either axis.
     fine = np.where(usable, integrals, np.nan)[order]
     for axis in (0, 1):
         if fine.shape[axis] >= len(_BEND):
             fine = ndimage.correlate1d(fine, _BEND, axis, mode="constant", cval=np.nan)
-    electronic = electronic_variance(scan) * np.exp(2 * level.clip(max=2 * LOG)) * relative
+    electronic = (
+        electronic_variance(scan) * np.exp(2 * level.clip(max=2 * LOG), dtype=np.float64) * relative
+    )
     rows = np.stack([level[order], np.abs(fine) * np.sqrt(relative[order]), electronic[order]])
     rows = rows[:, np.isfinite(fine)]
     return rows[:, :: max(1, rows.shape[1] // _SAMPLE)]

@@ -1,15 +1,17 @@
 """How the object's shadow moves from view to view. It is the same however the orbit was given."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from ..core.angles import axis_channel, by_angle, view_order
+from ..core.angles import axis_channel, by_angle, coverage, view_order
 from ..core.geometry import POSED, Geometry
 from .air import SIGMAS, deviation
 
+_KEPT = 4  # geometries; every row of a scan asks for the same one
 _DIGITS = 3  # of a channel; beyond them is only the rounding of vectors
 _USUAL = 0.75  # the quantile of the steps; interlaced views have many that are next to 0
 _JUMPY = 3.0  # cells; where the detector jitters by more, one view is not like the next
@@ -22,6 +24,7 @@ class Sweep:
     Attributes:
         axis: the channel of the centre of rotation.
         jitter: the standard deviation of the detector's jumps from view to view, in cells.
+        arc: the angle that the views cover; 0 if they are not alike.
         step: the usual angle between views; infinite if they are not alike.
         steps: how many usual moves each view is from the first; None if they are not alike.
         reach: the most channels that a shadow moves in a step; None if they are not alike.
@@ -30,11 +33,13 @@ class Sweep:
     order: np.ndarray
     axis: float
     jitter: float
+    arc: float = 0.0
     step: float = math.inf
     steps: np.ndarray | None = None
     reach: int | None = None
 
     @classmethod
+    @functools.lru_cache(_KEPT)
     def of(cls, geometry: Geometry, known: bool = True) -> Self:
         """With a user's own operator, it is not `known` where the rays are."""
         posed = geometry.beam in POSED
@@ -52,7 +57,7 @@ class Sweep:
         edge = step * geometry.channels / 2  # the channels that the edge of the field moves
         steps = np.cumsum(np.r_[0, turns / step + 2 * jumps / edge])
         reach = math.ceil(round(edge + SIGMAS * jitter, _DIGITS)) + 1
-        return cls(order, axis, jitter, step, steps, reach)
+        return cls(order, axis, jitter, coverage(angles), step, steps, reach)
 
 
 def _shadow_of_origin(geometry: Geometry) -> np.ndarray:
