@@ -13,6 +13,14 @@ from ..readings.kind import check_readings, dips_from_air
 from .screening import screen
 
 _TURN = 2 * np.pi
+_FEWEST = 8  # views or bands, below which a look proves nothing
+_STRIPE = 3  # bands; a narrower dip is a stripe
+_DIP, _OFTEN = 0.05, 0.75  # a dip is this share of the range, in the views above this quantile
+_UPRIGHT, _LEVEL = 0.95, 0.3  # the cosines of views that run along the columns, and along the rows
+_POWER = 0.4  # how far from 2 the power of the aspect may be, by which their sums differ
+_ROUNDING = 1e-3  # of float32 angles, summed over a scan
+_ROUND_STEPS = np.arange(1, 61) / 20  # degrees, as people choose them
+_ARCS = 45, 361  # degrees, that such steps add up to
 NO_WEIGHT = (
     "the weights are all zero, so no reading counts; a weight or a mask is 0 for the readings to "
     "leave out, and 1 for those to keep"
@@ -59,44 +67,38 @@ def _less_hits(scan: Scan, own: bool) -> Scan:
 
 def _negative(small: np.ndarray) -> bool:
     """Whether views dip below 0 and below their ends, over more than a stripe's width."""
-    if small.shape[1] < 8:
+    if small.shape[1] < _FEWEST:
         return False
     floor = np.minimum(small[:, [0, -1]].min(1), 0)
-    depth = np.quantile(floor - ndimage.maximum_filter1d(small, 3).min(1), 0.75)
+    depth = np.quantile(floor - ndimage.maximum_filter1d(small, _STRIPE).min(1), _OFTEN)
     noise = np.median(np.abs(np.diff(small, axis=0 if len(small) > 1 else 1)))
-    return bool(depth > max(0.05 * np.ptp(small), 2 * noise))
+    return bool(depth > max(_DIP * np.ptp(small), 2 * noise))
 
 
 def _stretched(scan: Scan) -> bool:
     """Whether steep views read 1 / aspect of what they should, and the others aspect times it."""
     geometry = scan.geometry
     slant = np.abs(np.cos(geometry.angles))
-    if geometry.aspect == 1 or slant.max() < 0.95 or slant.min() > 0.3:
+    if geometry.aspect == 1 or slant.max() < _UPRIGHT or slant.min() > _LEVEL:
         return False
     sums = scan.line_integrals().sum(1)
-    steep, flat = sums[slant >= 0.95].mean(), sums[slant <= 0.3].mean()
+    steep, flat = sums[slant >= _UPRIGHT].mean(), sums[slant <= _LEVEL].mean()
     ratio = np.log(flat / steep) / np.log(geometry.aspect) if min(steep, flat) > 0 else 0
-    return bool(abs(ratio - 2) < 0.4)
+    return bool(abs(ratio - 2) < _POWER)
 
 
 def _odd_angles(angles: np.ndarray) -> str | None:
     """ASTRA wraps its angles to one turn, which leaves degrees no mark but their step."""
-    if len(angles) < 8:
+    if len(angles) < _FEWEST:
         return None
     counts, steps = np.array([len(angles), len(angles) - 1]), np.diff(angles)
-    if (
-        np.abs(np.ptp(angles) / np.radians([[np.pi], [_TURN]]) * counts / counts[1] - 1).min()
-        < 1e-3
-    ):
+    twice = np.radians([[np.pi], [_TURN]]) * counts[1] / counts
+    if np.abs(np.ptp(angles) / twice - 1).min() < _ROUNDING:
         return f"a span of {np.ptp(angles):.3g}, as if they were converted from degrees twice"
-    rounded = np.arange(1, 61) / 20
-    rounded = rounded[(rounded * len(angles) > 45) & (rounded * len(angles) <= 361)]
-    usual = np.r_[180 / counts, 360 / counts, rounded]
+    arcs = _ROUND_STEPS * len(angles)
+    usual = np.r_[180 / counts, 360 / counts, _ROUND_STEPS[(arcs > _ARCS[0]) & (arcs <= _ARCS[1])]]
     for step in np.r_[usual, -usual]:
-        if (
-            abs(_wrapped(steps[0] - step)) < 1e-4
-            and np.abs(_wrapped(np.cumsum(steps - step))).max() < 1e-3
-        ):
+        if np.abs(_wrapped(np.cumsum(steps - step))).max() < _ROUNDING:
             return f"steps of {step:.4g}, which look like degrees; convert them with np.radians"
     return None
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_ROUNDS = 3  # of capping the values at twice the level found so far
+
 
 def intensity_scale(values: np.ndarray) -> float:
     """The level below which half of an object's mass lies; 0 if there is no object.
@@ -14,7 +16,7 @@ def intensity_scale(values: np.ndarray) -> float:
     if not values.size:
         return 0.0
     level = values[-1]
-    for _ in range(3):
+    for _ in range(_ROUNDS):
         mass = np.cumsum(np.minimum(values, 2 * level))
         level = values[np.searchsorted(mass, mass[-1] / 2)]
     return float(level)
