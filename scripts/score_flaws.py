@@ -15,6 +15,7 @@ FLAWS = (
     *("changing_beam", "repeated_view", "tilted_axis", "rings", "hardened"),
     *("blurred_noise", "window", "saturated"),
 )
+LAB = "clean", "interior", "tile_gaps", "slab"
 
 
 def flawed_errors(data: Path, name: str) -> list[float]:
@@ -29,10 +30,20 @@ def flawed_errors(data: Path, name: str) -> list[float]:
     return [float(1000 / WATER * np.sqrt(np.mean((x - truth) ** 2))) for x in images]
 
 
+def lab_errors(data: Path, name: str) -> list[float]:
+    """Our RMS error inside a 3D scan's mask, and FBP's, in thousandths of the body's value."""
+    folder = data / "lab_scans" / name
+    scan = am.load_scan(folder / "frames.tif", geometry=folder / "scan.toml")
+    known = np.load(folder / "truth.npz")
+    images = am.reconstruct(scan).image, am.reconstruct(scan, method="fbp").image
+    misses = ((image - known["truth"])[known["mask"] > 0] for image in images)
+    return [float(1000 * np.sqrt(np.mean(miss**2)) / known["body"]) for miss in misses]
+
+
 def prediction_errors(data: Path, name: str, **options: Any) -> list[float]:
     """How far our image and an unclipped FBP miss the odd views, in thousandths of a line integral.
 
-    The largest 0.5 % of the misses are capped, as they are stray hits.
+    The largest 0.5 % of the misses are capped, as they are zingers.
     """
     case = Case.load(data / "measured", name)
     lines = case.reference["lines"]
@@ -48,10 +59,11 @@ def prediction_errors(data: Path, name: str, **options: Any) -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds imperfect/ and measured/")
+    parser.add_argument("data", type=Path, help="it holds imperfect/, lab_scans/ and measured/")
     data = parser.parse_args().data
     warnings.simplefilter("ignore", am.MarsWarning)
     rows = {name: flawed_errors(data, name) for name in FLAWS}
+    rows |= {f"lab_scans/{name}": lab_errors(data, name) for name in LAB}
     rows |= {name: prediction_errors(data, name) for name in ("rods_half", "wood_half")}
     cells = ([name, *(f"{error:.1f}" for error in errors)] for name, errors in rows.items())
     print(markdown_table(["Scan", "astra-mars", "FBP"], cells))

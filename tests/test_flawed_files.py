@@ -1,4 +1,4 @@
-"""Flaws that only a file shows are put right as it is read, with a word, and can be left alone."""
+"""Flaws that only a file shows are corrected as it is read, with a word, and can be left alone."""
 
 import flaws
 import numpy as np

@@ -1,17 +1,21 @@
-"""Each flaw of a detector is put right and counted, and what is really there survives."""
+"""Each flaw of a detector is corrected and counted, and what is really there survives."""
 
 import warnings
 
 import flaws
 import numpy as np
 import pytest
+from cone_scans import ball_readings, cone
 from matplotlib.text import Text
 from phantoms import disc_image, disc_sinogram, with_vectors
 from scipy import ndimage
 
 import astra_mars as am
 from astra_mars import plots
-from astra_mars.corrections.screening import screen
+from astra_mars.core.orbits import orbit
+from astra_mars.corrections.panel_gains import find_gains
+from astra_mars.corrections.screening import Screening, screen
+from astra_mars.readings.sweep import Sweep
 
 pytestmark = pytest.mark.filterwarnings("error::astra_mars.MarsWarning")
 GEOMETRY, BODY = flaws.bench("fan-flat"), flaws.body(2)
@@ -45,9 +49,9 @@ def clean():
         (flaws.facing_rings, "rings", None),
     ],
 )
-def test_a_flaw_is_put_right_and_said_once(clean, flaw, name, count):
+def test_a_flaw_is_corrected_and_said_once(clean, flaw, name, count):
     scan = flaws.flawed(flaw, GEOMETRY, BODY)
-    with pytest.warns(am.MarsWarning, match=f"put right.*--skip .*{name}") as said:
+    with pytest.warns(am.MarsWarning, match=f"corrected.*--skip .*{name}") as said:
         result = am.reconstruct(scan)
     assert len(said) == 1
     assert result.corrections[name] == count or (count is None and result.corrections[name] > 2)
@@ -55,7 +59,7 @@ def test_a_flaw_is_put_right_and_said_once(clean, flaw, name, count):
 
 
 @pytest.mark.parametrize("flaw", [flaws.dim_beam, flaws.bright_beam, flaws.fading_beam])
-def test_the_level_is_put_right_in_a_row_of_air(flaw):
+def test_the_level_is_corrected_in_a_row_of_air(flaw):
     scan = flaws.flawed(flaw, GEOMETRY, [(0, 0, 1, 0)])
     assert abs(screen(scan).scan.line_integrals().mean()) < 0.003
 
@@ -180,6 +184,40 @@ def test_gains_that_differ_from_row_to_row(solver, monkeypatch):
         assert np.sum(found * wanted) / np.sum(wanted**2) == pytest.approx(1, abs=0.2)
 
 
+def test_broad_stripes_go_and_a_round_object_is_not_taken_for_them():
+    geometry, random = flaws.bench(channels=800, pitch=0.09), np.random.default_rng(0)
+    stripes = ndimage.gaussian_filter1d(random.normal(0, 0.5, 800), 2)
+    layers = [(0, 0, radius, 0.05 * (-1) ** k) for k, radius in enumerate(np.linspace(33, 2, 30))]
+
+    def gains(discs, added):
+        counts = flaws.photons(disc_sinogram(geometry, discs) + added, beam=1e5)
+        found = screen(am.Scan(geometry, counts=counts, incident=1e5), ["faults"])
+        return find_gains(found.means[None], 399.5)
+
+    assert np.std(gains(BODY, stripes) - stripes) < 0.4 * stripes.std()
+    assert gains(BODY, 0) is None and gains(layers, 0) is None
+
+
+@pytest.mark.parametrize("way", [{"rise": 12.0}, {"tilt": 0.5}], ids=["helix", "laminography"])
+def test_the_corrections_work_on_any_smooth_orbit(way):
+    circle = cone(views=192, degrees=720 if "rise" in way else 360, rows=12)
+    geometry, random = orbit(circle, **way), np.random.default_rng(0)
+    sinogram = ball_readings(geometry)
+
+    def found(counts):
+        scan = am.Scan(geometry, counts=counts, incident=flaws.BEAM)
+        rows = [scan.slice(k) for k in range(2, 12, 2)]
+        return Screening((), Sweep.of(geometry)).surveyed(rows)(rows[2]).counts
+
+    assert found(flaws.photons(sinogram)) == {}
+    sinogram[:, 90] = 0
+    counts = flaws.photons(
+        sinogram + random.normal(0, 0.03, geometry.channels), beam=0.8 * flaws.BEAM
+    )
+    counts[6, 40, 20:22] += flaws.BEAM
+    assert found(counts) == {"hits": 2, "views": 1, "levels": 191, "rings": geometry.channels}
+
+
 def test_saturated_readings_are_bounds():
     scan = flaws.flawed(flaws.saturated, GEOMETRY, BODY)
     with pytest.warns(am.MarsWarning, match="Saturation"):
@@ -245,7 +283,7 @@ def report_text(scan, **options):
     return " ".join(text.get_text() for text in figure.findobj(Text))
 
 
-def test_the_report_shows_what_was_put_right():
+def test_the_report_shows_what_was_corrected():
     with pytest.warns(am.MarsWarning):
         text = report_text(flaws.flawed(flaws.blank_views, GEOMETRY, BODY), validate=True)
     assert "3 bad views left out" in text

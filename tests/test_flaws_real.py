@@ -1,7 +1,7 @@
 """The figures of docs/corrections.md, on the scans that they were measured on."""
 
 import pytest
-from score_flaws import flawed_errors, prediction_errors
+from score_flaws import flawed_errors, lab_errors, prediction_errors
 
 pytestmark = [pytest.mark.real, pytest.mark.filterwarnings("ignore::astra_mars.MarsWarning")]
 
@@ -16,6 +16,12 @@ def test_no_flaw_costs_much_and_a_clean_scan_is_quiet(data, recwarn):
     for name in ("blurred_noise", "window"):
         ours, fbp = flawed_errors(data, name)
         assert ours < 0.8 * fbp, name
+
+
+def test_an_interior_scan_and_a_tiled_detector(data):
+    ours, fbp = lab_errors(data, "interior")
+    assert ours < fbp
+    assert lab_errors(data, "tile_gaps")[0] < 1.5 * lab_errors(data, "clean")[0]
 
 
 @pytest.mark.parametrize(("name", "most"), [("rods_half", 45.2), ("wood_half", 12.4)])

@@ -1,4 +1,4 @@
-"""What the blocks of a scan put right, and how well they fit: summed, and said once."""
+"""What was corrected in the blocks of a scan, and how well they fit: summed, and said once."""
 
 import collections
 import warnings
@@ -54,7 +54,7 @@ class Summary(dict[str, int]):
             touched = sum(map(bool, self.rows.values()))
             rows = f" in {touched} {geometry.layer}s" if touched > 1 else ""
             messages["counts"] = (
-                f"put right{rows}: {in_words(self)}; --skip {','.join(self)} turns that off"
+                f"corrected{rows}: {in_words(self)}; --skip {','.join(self)} turns that off"
             )
         if "saturation" in self:
             messages["counts"] += (
