@@ -207,15 +207,17 @@ def test_the_corrections_work_on_any_smooth_orbit(way):
     def found(counts):
         scan = am.Scan(geometry, counts=counts, incident=flaws.BEAM)
         rows = [scan.slice(k) for k in range(2, 12, 2)]
-        return Screening((), Sweep.of(geometry)).surveyed(rows)(rows[2]).counts
+        return Screening((), Sweep.of(geometry)).surveyed(rows)(rows[2])
 
-    assert found(flaws.photons(sinogram)) == {}
+    assert found(flaws.photons(sinogram)).counts == {}
     sinogram[:, 90] = 0
     counts = flaws.photons(
         sinogram + random.normal(0, 0.03, geometry.channels), beam=0.8 * flaws.BEAM
     )
     counts[6, 40, 20:22] += flaws.BEAM
-    assert found(counts) == {"hits": 2, "views": 1, "levels": 191, "rings": geometry.channels}
+    row = found(counts)
+    assert row.counts.pop("hits") and not row.scan.usable()[40, 20:22].any()
+    assert row.counts == {"views": 1, "levels": 191, "rings": geometry.channels}
 
 
 def test_saturated_readings_are_bounds():
