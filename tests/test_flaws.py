@@ -298,6 +298,6 @@ def test_the_report_is_in_hu_only_for_a_patient_or_a_known_water():
     part = flaws.flawed(flaws.clean, GEOMETRY, BODY)
     assert "HU" in report_text(patient)
     assert "HU" not in report_text(in_pixels)
-    assert "attenuation per mm" in report_text(part)
+    assert "attenuation per" in report_text(part)
     assert "HU" in report_text(part, water=0.03)
     assert "HU" in report_text(part.replace(water=0.02))

@@ -7,6 +7,7 @@ import numpy as np
 from .geometry import POSED, Geometry
 
 _TURN = 2 * np.pi
+_ROUNDING = 1e-5  # of angles in float32
 
 
 def coverage(angles: np.ndarray) -> float:
@@ -22,7 +23,9 @@ def by_angle(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if (np.diff(angles) >= 0).all() and np.ptp(angles) <= _TURN + 1e-6:
         return np.arange(len(angles)), angles - angles[0]
     order = np.argsort(angles % _TURN, kind="stable")
-    order = np.roll(order, -1 - np.argmax(gaps_between(angles[order] % _TURN)))
+    gaps = gaps_between(angles[order] % _TURN)
+    # Of gaps that are equal but for rounding the last is taken, so that an even turn starts at 0.
+    order = np.roll(order, -1 - np.flatnonzero(gaps >= gaps.max() - _ROUNDING)[-1])
     return order, (angles[order] - angles[order[0]]) % _TURN
 
 

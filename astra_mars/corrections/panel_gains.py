@@ -23,6 +23,7 @@ _BROAD = np.s_[4:32]  # the long cosines, of 8 to 64 channels a period, that sho
 _SLOW = 2  # long cosines; the first ones are the object's own outline
 _STRONG = 2.5  # standard deviations; a stronger cosine is more and more left to the object
 _ROUND = 1.5  # if the sides share more than this times what they do not, it is a round object
+_TELLING = 0.05  # of the windows; fewer may be the edge of an object
 _CAUGHT = 0.75  # of the variance of independent gains, which the estimate has
 _WINDOWS = 64  # along each side, from which the roughness is taken
 _SMOOTH = 3  # neighbouring cosines that share their roughness
@@ -62,13 +63,14 @@ def _between_rows(still: np.ndarray, moving: np.ndarray, sides: np.ndarray) -> n
     shape = min(len(still), _SQUARE), _SQUARE
     spectra = np.stack([_spectra(part, shape)[:, 1:] for part in _parts(still, moving, sides)])
     # Air that was clipped, or evened out, shows no gains and must not hide those elsewhere.
-    telling = np.greater(*np.sum(spectra[:2] ** 2, (2, 3)))
-    if not telling.any():
+    power = np.mean(spectra[:2] ** 2, (2, 3))
+    telling = power[0] > np.maximum(power[1], (SIGMAS * _least(still)) ** 2)
+    if telling.sum() < max(_SQUARE, _TELLING * len(telling)):
         return None
     rough, doubt, shared = map(_deviations, spectra[:, telling])
-    plain = (
-        np.median(rough - PLAIN * doubt) > _least(still) and np.median(shared - _ROUND * rough) < 0
-    )
+    # Gains are in every cosine. What the object leaves near the axis is only in the slow ones.
+    plain = (rough > PLAIN * doubt).all() and np.median(rough - _STRONG * doubt) > 0
+    plain = plain and np.median(shared - _ROUND * rough) < 0
     return np.pad(rough, ((1, 0), (0, 0))) if plain else None  # what all rows share may be a wire
 
 
