@@ -19,7 +19,17 @@ from astra_mars.pipeline.inputs import InMemory, sample
 from astra_mars.pipeline.resources import Resources
 from astra_mars.pipeline.watch import Watch
 from astra_mars.solvers.local import LocalModel, convolve
-from astra_mars.streaming import choice, passes, plan_for, plans, projection, route, scratch, tiles
+from astra_mars.streaming import (
+    choice,
+    coarse,
+    passes,
+    plan_for,
+    plans,
+    projection,
+    route,
+    scratch,
+    tiles,
+)
 
 RANDOM = np.random.default_rng(3)
 PORES = [(*RANDOM.uniform(-9, 9, 3) * (1, 1, 1.5), 2, -0.008) for _ in range(14)]
@@ -217,7 +227,9 @@ class Smooth:
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "st"}, {"prior": Smooth, "dimensions": 3}])
-def test_a_stack_takes_any_prior(options):
+def test_a_stack_takes_any_prior(options, monkeypatch):
+    monkeypatch.setattr(coarse, "factors", lambda beam: (3, 2))  # as for thousands of slices
+    monkeypatch.setattr(passes, "factors", coarse.factors)
     scan, truth = stack(8), np.stack([phantom(k) for k in range(8)])
     local, exact = (am.reconstruct(scan, solver=s, **options).image for s in ("local", "fast"))
     assert error(local, truth) < 1.15 * error(exact, truth)

@@ -18,6 +18,7 @@ from ..pipeline.costs import OurCost
 from ..pipeline.resources import Resources
 from ..pipeline.watch import Watch
 from ..priors import CompiledEdges
+from ..readings.gaps import fill_rows
 from ..solvers import FastSolver, Problem
 from .projection import READINGS, Beam, cut
 from .scratch import Arrays, Pieces, Stored, mapped
@@ -85,10 +86,12 @@ def solve(
     (slices, rows, views), (tall, wide), g = region, factors(beam), beam.geometry
     turns = max(np.ptp(np.unwrap(g.angles)) / (2 * np.pi), 1)
     views = views[:: max(int(g.views / turns / max(_VIEWS, 2 * max(g.size) / wide)), 1)]
-    slices = range(slices.start, slices.stop + -len(slices) % tall)
+    rows = rows[: len(rows) // tall * tall]
+    slices = range(slices.start, slices.stop + -len(slices) % tall) if g.slices else rows
     coarse = regions.coarser(regions.cropped(g, rows, slices, np.asarray(views)), (tall, wide))
     y, w = _binned(integrals, weights, rows, views, g.channels, (tall, wide))
     y, w = y / np.float32(wide), w * np.float32(usual * views.step)
+    fill_rows(y, w.any((1, 2)))
 
     machine = Resources(coarse.in_pixels(), {"device": "cpu", "cache": False}, resources.workers)
     operator = machine.slab_operator(len(y))
@@ -107,15 +110,21 @@ def solve(
         solver.step()
         if count >= _FEWEST and solver.drift() < _SETTLED:
             break
-    image = solver.image
+    missing = _missing(machine, solver.image, beam.blur())
+    return {"weights": np.maximum(back_projected, 0), "missing": missing}
+
+
+def _missing(machine: Resources, image: np.ndarray, blur: tuple[float, ...]) -> np.ndarray:
+    """T x - FDK(A x)"""
     expected = image
-    for axis, variance in enumerate(beam.blur()):
+    for axis, variance in enumerate(blur):
         taps = min(variance, 0.5) / 2
         expected = ndimage.correlate1d(expected, [taps, 1 - 2 * taps, taps], axis)
     wider = machine.of(_untruncated(machine.geometry))
-    missing = expected - wider.back_project(wider.slab_operator(len(y)).forward(image), math.inf)
-    missing = ndimage.gaussian_filter(missing, (0, _SMOOTHING, _SMOOTHING))
-    return {"weights": np.maximum(back_projected, 0), "missing": missing}
+    missing = expected - wider.back_project(
+        wider.slab_operator(len(image)).forward(image), math.inf
+    )
+    return ndimage.gaussian_filter(missing, (0, _SMOOTHING, _SMOOTHING))
 
 
 def _untruncated(geometry: Geometry) -> Geometry:
@@ -137,7 +146,7 @@ def _binned(
     channels: int,
     bins: tuple[int, int],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The means of both in each bin of rows and channels. Cells that are left over are dropped."""
+    """The means of both in each bin of rows and channels. Leftover channels are dropped."""
     (tall, wide), parts = bins, []
     for some in cut(range(len(rows) // tall), READINGS // (tall * len(views) * channels)):
         chosen = rows[some.start * tall : some.stop * tall]

@@ -68,13 +68,8 @@ class Local(Streamed):
     def usual_weight(self) -> float:
         """That of a ray through the object, which `certainty` sums over the views."""
         g = self.beam.geometry
-        return (
-            (defaults.CERTAINTY * self.certainty) ** 2
-            * g.pitch
-            / g.magnification
-            / g.pixel
-            / g.views
-        )
+        cell = g.pitch / g.magnification / g.pixel
+        return (defaults.CERTAINTY * self.certainty) ** 2 * cell / g.views
 
     def identity(self) -> Any:
         return self.beam.geometry, self.setting.cost, self.schedule
@@ -164,10 +159,8 @@ class Local(Streamed):
     ) -> Arrays:
         """The residual less what the detector did, with outliers scaled down."""
         g, arrays, summary = self.beam.geometry, loaded(stored), Summary({row: {} for row in rows})
-        residual, weights = (
-            raw.read(rows, range(g.views), g.channels),
-            np.float32(arrays["weights"]),
-        )
+        residual = raw.read(rows, range(g.views), g.channels)
+        weights = arrays["weights"].astype(np.float32)
         weights[:, : views.start] = weights[:, views.stop :] = 0
         fit = data_term.robust_fit(
             g, self.setting.skip, weights * np.float32(self.usual_weight), arrays

@@ -33,8 +33,7 @@ def validate(plan: Plan, resources: Resources, source: Inputs, watch: Watch) -> 
     index = chosen[int(np.abs(g.heights(chosen)).argmin()) if g.slices else len(chosen) // 2]
     beam = Beam(g.widened(plan.setting.cost.margin), plan.beam.rows)  # with every view
     rows, views = beam.seeing(range(index, index + 1))
-    middle = rows[len(rows) // 2]
-    rows = range(middle, middle + 1) if not g.slices else rows[len(rows) // 2 - 1 :][:2] or rows
+    rows = rows[(len(rows) - 1) // 2 :][:2]  # a cone's geometry has two rows at least
     elsewhere = np.isin(np.arange(g.views), views, invert=True)[:, None]
     scans = [without(source.row(row)[0], elsewhere) for row in rows]
     held = validation.hold_out(plan.setting, Work(Block(rows, rows, rows), scans), [0], index)
