@@ -101,16 +101,17 @@ def _report(found: Cupping | None, scatter: float | None, hardening: float | Non
     if found is None:
         what = {"scatter": "scatter there is", "beam hardening": "the beam hardens"}
         _warn(
-            f"these readings cannot tell how much {' or '.join(what[n] for n in what if asked[n])}"
-            ", so they are left as they are. That takes a level orbit of half a turn or more, air "
-            "beside the object in every view, and little noise; give a number in place of auto"
+            "the projections do not show how much "
+            f"{' or '.join(what[n] for n in what if asked[n])}, so they are left as they are. "
+            "That takes a level orbit of half a turn or more, air beside the object in every "
+            "view, and little noise; give a number in place of auto"
         )
         return
     if found.ambiguous:
         taken = "scatter" if found.scatter else "beam hardening"
         _warn(
-            "these readings cannot tell scatter from beam hardening, so all of the cupping is "
-            f"taken for {taken}. The image will be flat, but its values may be off"
+            "scatter cannot be told from beam hardening here, so all of the cupping is taken for "
+            f"{taken}. The image will be flat, but its values may be off"
         )
     if found.hardening and asked["beam hardening"]:
         log.info("beam hardening: each line integral y becomes y + %.4g y^2", found.hardening)
@@ -119,9 +120,9 @@ def _report(found: Cupping | None, scatter: float | None, hardening: float | Non
         ("beam hardening", found.hardening, hardening),
     ):
         if asked[name] and not amount and not found.ambiguous:
-            log.info("the readings show no %s, so none is taken off", name)
+            log.info("the projections show no %s, so none is corrected", name)
         elif amount and given == 0:
-            log.info("the readings show %s; --%s auto corrects it", name, name.replace(" ", "-"))
+            log.info("the projections show %s; --%s auto corrects it", name, name.replace(" ", "-"))
 
 
 def _warn(message: str) -> None:

@@ -8,22 +8,25 @@ from ..errors import InputError
 
 # What is counted under each name, for one and for many. `docs/corrections.md` has the rules.
 _COUNTED = {
-    "frames": ("odd flat or dark left out", "odd flats or darks left out"),
+    "frames": ("faulty flat or dark field left out", "faulty flat or dark fields left out"),
     "repeat": ("last view taken to repeat the first", "last views taken to repeat the first"),
     "tilt": ("slice moved onto the common axis", "slices moved onto the common axis"),
-    "shading": ("row given a flat from its own counts", "rows given flats from their own counts"),
-    "air": ("offset in air taken off", "offsets in air taken off"),
-    "faults": ("dead or hot reading left out", "dead or hot readings left out"),
-    "saturation": ("saturated reading taken as a bound", "saturated readings taken as bounds"),
-    "hits": ("reading under a stray hit left out", "readings under stray hits left out"),
-    "levels": ("view whose beam level was put right", "views whose beam level was put right"),
+    "shading": ("row given an estimated flat field", "rows given estimated flat fields"),
+    "air": ("offset in air subtracted", "offsets in air subtracted"),
+    "faults": ("dead or hot pixel left out", "dead or hot pixels left out"),
+    "saturation": (
+        "saturated pixel taken as a lower bound",
+        "saturated pixels taken as lower bounds",
+    ),
+    "hits": ("zinger pixel left out", "zinger pixels left out"),
+    "levels": ("view normalised for beam intensity", "views normalised for beam intensity"),
     "views": ("bad view left out", "bad views left out"),
     "rings": (
         "channel whose gain was fitted, for rings",
         "channels whose gains were fitted, for rings",
     ),
     "metal": ("ray through metal straightened", "rays through metal straightened"),
-    "outliers": ("reading that no image explains", "readings that no image explains"),
+    "outliers": ("outlying pixel given less weight", "outlying pixels given less weight"),
 }
 CORRECTIONS = (*_COUNTED, "blur")
 

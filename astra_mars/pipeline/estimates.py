@@ -145,7 +145,11 @@ def _blur(scans: Sequence[Scan]) -> float:
         )
         return min(gain, _JUMPS)
     if gain > 1:
-        log.info("the detector blurs its noise, which is %.2g times what fine detail shows", gain)
+        log.info(
+            "the noise is correlated between detector pixels, so its estimate is raised by a "
+            "factor of %.2g",
+            gain,
+        )
     return gain
 
 

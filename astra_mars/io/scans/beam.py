@@ -192,7 +192,7 @@ def note_fringes(raw: RawSlice, counts: bool) -> None:
 def _phase(values: Mapping[str, Any], geometry: Geometry) -> tuple[float, float, float] | None:
     if "delta_beta" not in values:
         if given := [name for name in ("energy", "propagation") if name in values]:
-            raise InputError(f"{given[0]}: serves phase retrieval alone; give --delta-beta too")
+            raise InputError(f"{given[0]}: applies only to phase retrieval; give --delta-beta too")
         return None
     if not (ratio := checks.number("delta_beta", values["delta_beta"], 0)):
         return None
