@@ -15,18 +15,27 @@ from astra_mars.simulation.simulate import cone_round
 
 from .apart import run_python
 from .cone_pairs import LIBRARIES
+from .peers import plain_arrays
 from .study import Row, Study, table
 
 METHODS = {"default": [], "EP": ["--method", "ep"], "FDK": ["--method", "fdk"]}
 SIDES, QUICK_SIDES = (96, 192), (16, 32)
 ITERATIONS = 5  # of the runs that show growth
 PAIR, QUICK_PAIR = (240, 72, 148, 98, 128, 256), (24, 24, 40, 24, 32, 64)  # see cone_pairs.py
+MBIRJAX = {"defaults": {}} | {
+    f"transmission weights, positive, sharpness {sharpness:g}": {
+        "weight_type": "transmission",
+        "positivity_flag": True,
+        "sharpness": sharpness,
+    }
+    for sharpness in (1.0, 0.0, -1.0)
+}
 PEERS = "ASTRA_MARS_PEERS"  # names a Python that has mbirjax and itk-rtk
 
 
 def report(study: Study) -> None:
     path = study.data / "volumes" / "cone_bone.scan.npz"
-    runs = _runs(study, path) if path.exists() and not study.quick else []
+    runs = _runs(study, path) + _mbirjax(study, path) if path.exists() and not study.quick else []
     sizes = [_size(study, side) for side in (QUICK_SIDES if study.quick else SIDES)]
     pairs = [row for name in LIBRARIES if (row := _pair(study, name))]
     study.write(
@@ -34,7 +43,8 @@ def report(study: Study) -> None:
         {"runs": runs, "sizes": sizes, "projectors": pairs},
         table(runs) if runs else "cone_bone was skipped.",
         "The whole command on cone_bone, with the kernels compiled. Pairs are for each detector "
-        "row. The error is the RMS, in per cent of the truth's 99th percentile.",
+        "row. The error is the RMS, in per cent of the truth's 99th percentile. "
+        "mbirjax's time is that of its call, in which it also compiles.",
         table(sizes),
         f"The whole command for {ITERATIONS} iterations, on a cone of 8 degrees up and down.",
         table(pairs),
@@ -59,6 +69,23 @@ def _runs(study: Study, path: Path) -> list[Row]:
         pairs = seconds / geometry.rows / study.pair_seconds(geometry.plane())
         figures = {"percent": percent, "seconds": seconds, "pairs": pairs, "peak_gib": peak}
         rows.append({"method": method} | figures)
+    return rows
+
+
+def _mbirjax(study: Study, path: Path) -> list[Row]:
+    python = os.environ.get(PEERS, sys.executable)
+    if subprocess.call([python, "-c", "import mbirjax"], stderr=subprocess.DEVNULL):
+        return []
+    truth = read_reference(path.parent, "cone_bone")["truth"]
+    arrays, rows = plain_arrays(study, am.load_scan(path), truth), []
+    for label, options in MBIRJAX.items():
+        say(f"cone_bone: mbirjax, {label}")
+        request = json.dumps({"arrays": str(arrays)} | options)
+        line = python, "-P", Path(__file__).with_name("methods.py"), "mbirjax_once", request
+        subprocess.check_call([*line, study.scratch], stdout=subprocess.DEVNULL)
+        percent = percent_error(np.load(study.scratch / "image.npy"), truth)
+        figures = json.loads((study.scratch / "figures.json").read_text())
+        rows.append({"method": f"mbirjax, {label}", "percent": percent} | figures)
     return rows
 
 

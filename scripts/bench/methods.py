@@ -87,6 +87,33 @@ def svmbir_once(arrays: str, **options: Any) -> Outcome:
     return volume.reshape(truth.shape), {"seconds": time.perf_counter() - start}
 
 
+def mbirjax_once(arrays: str, weight_type: str | None = None, **parameters: Any) -> Outcome:
+    """A circular cone beam with square cells, on the truth's grid."""
+    import mbirjax
+
+    given = dict(np.load(arrays))
+    (near, far), pitch, pixel = map(float, given["distances"]), given["pitch"], given["pixel"]
+    sinogram, (slices, *plane) = given["sinogram"].swapaxes(0, 1), given["truth"].shape
+    # It gets every slice that a ray crosses, as the object may be taller than the truth.
+    crossed = sinogram.shape[1] * pitch / pixel * (near + pixel * np.hypot(*plane) / 2) / far
+    more = max(0, math.ceil((crossed - slices) / 2))
+    start = time.perf_counter()
+    model = mbirjax.ConeBeamModel(sinogram.shape, given["angles"].astype(np.float32), far, near)
+    model.set_params(
+        delta_det_row=float(pitch),
+        delta_det_channel=float(pitch),
+        det_channel_offset=-float(given["offset"] * pitch),
+        delta_voxel=float(pixel),
+        recon_shape=(*plane, slices + 2 * more),
+        use_ror_mask=False,  # the corners are scored too
+        **parameters,
+    )
+    weights = mbirjax.gen_weights(sinogram, weight_type) if weight_type else None
+    volume, _ = model.recon(sinogram, weights, logfile_path=f"{arrays}.log")
+    volume = np.asarray(volume).transpose(2, 0, 1)[more : more + slices]
+    return volume, {"seconds": time.perf_counter() - start}
+
+
 if __name__ == "__main__":
     _, method, request, folder = sys.argv
     outcome = globals()[method](**json.loads(request))
