@@ -202,3 +202,15 @@ def test_a_beam_that_dims_outwards_gets_a_flat_from_its_counts(tmp_path):
     with pytest.warns(am.MarsWarning, match="no air"):
         scan = am.load_scan(path, skip="shading", **options)
     assert error(scan.line_integrals(), ball_readings(geometry, balls)) > 0.5
+
+
+@pytest.mark.real
+def test_a_measured_fuse_that_turns_backwards_and_is_overexposed(data):
+    scanner = {"beam": "cone", "pitch": 0.088, "source_to_axis": 70, "source_to_detector": 112}
+    part = {"angles": "0:360", "crop": "112:224,92:156", "bin": 2}
+    with pytest.warns(am.MarsWarning) as said:
+        scan = am.load_scan(data / "measured/cone_rod.tif", **scanner, **part)
+        result = am.reconstruct(scan, validate=True)
+    assert any("angles are negated" in str(warning.message) for warning in said)
+    assert result.corrections["saturation"]
+    assert result.validation.error < 0.7 * result.validation.fbp_error

@@ -1,54 +1,38 @@
 """The manual's examples run, and its links lead somewhere.
 
-A page's `python` blocks and the `$` lines of its `console` blocks run in order, in a scratch folder
-that holds `scan.npz`, `stack.npz` and `slice.npy`. Blocks of other kinds are not run. The tutorial
-has a measured scan in their place.
+`scripts/follow_page.py` runs a page's blocks. The worked pages make their own scans, and the others
+find `scan.npz`, `stack.npz` and `slice.npy` in their folder.
 """
 
+import os
 import re
-import shlex
-import textwrap
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import example_scans
 import numpy as np
 import pytest
-import tifffile
-from PIL import Image
+from follow_page import BLOCK, examples, follow
 from small_stacks import phantom, stack
 
-from astra_mars import cli
+import astra_mars as am
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text("utf-8")
     for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
 }
-TUTORIAL = "docs/tutorial.md"
-BLOCK = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+WORKED = {  # each page's last output, its voxel in mm, and the direction of its rows
+    "docs/lab.md": ("slices", 0.05, 1),
+    "docs/beamline.md": ("volume.tif", 0.002, 1),
+    "docs/astra_script.md": ("volume.tif", 0.05, -1),
+}
+SIDE = 40  # of their scans
+SEARCHED = (
+    "tomography, centre of rotation, flat field, zinger, ring removal, artifact, regularization, "
+    "iterative reconstruction, sparse view, limited angle, CBCT, synchrotron"
+)
 LINK = re.compile(r"""(?:\]\(|\b(?:src|href)="|^\[[^\]\n]+\]: +)([^\s)"]+)""", re.MULTILINE)
-
-
-def examples(text):
-    """The kind, the number of lines above, and the code of each block that runs."""
-    return [
-        (block[1], text.count("\n", 0, block.start(2)), textwrap.dedent(block[2]))
-        for block in BLOCK.finditer(text)
-        if block[1] in ("python", "console")
-    ]
-
-
-def run_console(code):
-    lines = [line for line in code.replace("\\\n", " ").splitlines() if line.startswith("$ ")]
-    assert lines, "a console block needs a line that starts with $"
-    for line in lines:
-        program, *arguments = shlex.split(line[2:], comments=True)
-        assert program == "astra-mars", f"{line}: put other programs in an sh block"
-        try:
-            status = cli.main(arguments)
-        except SystemExit as stop:  # as after --help
-            status = stop.code
-        assert status == 0, line
 
 
 def anchors(path):
@@ -70,45 +54,25 @@ def broken_links(page):
     return [link.geturl() for link in links if not link.scheme and not leads_somewhere(link)]
 
 
-def run_examples(page):
-    names = {"__name__": "__main__"}
-    for kind, above, code in examples(PAGES[page]):
-        if kind == "console":
-            run_console(code)
-        else:  # the blank lines make a traceback point into the page
-            exec(compile("\n" * above + code, ROOT / page, "exec"), names)
-    return names
-
-
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(PAGES[p]) and p != TUTORIAL])
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(PAGES[p]) and p not in WORKED])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     stack(1).save("scan.npz")
     stack(3).save("stack.npz")
     np.save("slice.npy", phantom())
-    run_examples(page)
+    follow(ROOT / page)
 
 
-def set_out_the_tutorial(data, more=""):
-    """What its reader downloads, though already 8 times as coarse, and the file that they save."""
-    (folder := Path("demo-data-v1/projections")).mkdir(parents=True)
-    for k, frame in enumerate(tifffile.imread(data / "measured/cone_rod.tif")):
-        Image.fromarray(frame).save(folder / f"{k:03}.jpeg", quality=100)
-    (toml,) = (block[2] for block in BLOCK.finditer(PAGES[TUTORIAL]) if block[1] == "toml")
-    Path("fuse.toml").write_text(toml + more)
-
-
-@pytest.mark.real
-@pytest.mark.filterwarnings("ignore::astra_mars.MarsWarning")
-def test_the_tutorial_gives_what_it_says(data, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", WORKED)
+def test_a_worked_page_leads_to_its_object(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    set_out_the_tutorial(data, "bin = 2\n")  # an eighth of the work
-    volumes = run_examples(TUTORIAL)["volumes"]
-    said = capsys.readouterr().err
-    assert "angles are negated" in said and "saturated readings" in said
-    ours, fdk = re.search(r"left out is ([\d.]+), and FBP's is ([\d.]+)", said).groups()
-    assert float(ours) < 0.7 * float(fdk)
-    assert np.corrcoef(volumes["default"].ravel(), volumes["FDK"].ravel())[0, 1] > 0.95
+    follow(ROOT / page, SIDE)
+    assert all(map(os.path.exists, re.findall(rf"\({Path(page).stem}_(\w+.png)", PAGES[page])))
+    output, voxel, sense = WORKED[page]
+    images, truth = list(am.load_images(output)), example_scans.truth(SIDE, voxel)
+    volume = np.array([image.attenuation[::sense] for image in images])
+    assert images[0].pixel == pytest.approx(voxel)
+    assert np.linalg.norm(volume - truth) < 0.25 * np.linalg.norm(truth)
 
 
 def test_the_architecture_names_what_exists():
@@ -122,6 +86,11 @@ def test_the_architecture_names_what_exists():
         for name in re.findall(r"`(\w+)`", names):
             defined = rf"^ *(def {name}\(|class {name}\b|{name}( =|:))"
             assert re.search(defined, (package / path).read_text("utf-8"), re.MULTILINE), name
+
+
+@pytest.mark.parametrize("term", SEARCHED.split(", "))
+def test_the_index_has_the_words_that_people_search_for(term):
+    assert term in PAGES["docs/index.md"]
 
 
 def test_the_index_leads_to_every_page():

@@ -35,8 +35,13 @@ plugins:
 
 nav:
   - index.md
-  - tutorial.md
+  - Examples:
+      - lab.md
+      - beamline.md
+      - astra_script.md
   - How-to:
+      - symptoms.md
+      - alignment.md
       - volumes.md
       - cone.md
       - scanners.md
