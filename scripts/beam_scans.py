@@ -4,6 +4,7 @@ Each effect is made from its physics, and not from the model that corrects it. L
 and arrays are (rows, views, channels).
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -114,13 +115,21 @@ def scattered(transmission: np.ndarray, share: float, width: float = 0.1) -> np.
 def propagated(
     integrals: np.ndarray, step: float, delta_beta: float, energy: float, distance: float
 ) -> np.ndarray:
-    """The intensity of a plane wave some way behind the object, by Fresnel's propagator."""
-    rows = len(integrals)
-    integrals = ndimage.gaussian_filter(integrals, (1, 0, 1), mode="nearest")  # the source's size
-    wave = np.exp(-(1 + 1j * delta_beta) / 2 * np.concatenate([integrals, integrals[::-1]]))
-    v, u = (np.fft.fftfreq(n, step) for n in wave.shape[::2])
-    kernel = np.exp(-1j * np.pi * _HC / energy * distance * (v[:, None, None] ** 2 + u**2))
-    return np.abs(np.fft.ifft2(np.fft.fft2(wave, axes=(0, 2)) * kernel, axes=(0, 2))[:rows]) ** 2
+    """The intensity some way behind the object, whose rays it has refracted. They are `step` apart.
+
+    A ray is bent by the gradient of delta's path integral, and `mu = 4 pi beta / wavelength`.
+    """
+    rows, views, channels = integrals.shape
+    paths = delta_beta * _HC / energy / (4 * np.pi) * integrals
+    bends = np.gradient(paths, step, axis=(0, 2))
+    row, view, channel = np.indices(integrals.shape)
+    v, u = (start - distance * bend / step for start, bend in zip((row, channel), bends, strict=True))
+    intensity = np.zeros(integrals.size)
+    for j, k in itertools.product((np.floor(v), np.floor(v) + 1), (np.floor(u), np.floor(u) + 1)):
+        shares = (1 - np.abs(v - j)) * (1 - np.abs(u - k)) * np.exp(-integrals)
+        cells = (j.clip(0, rows - 1) * views + view) * channels + k.clip(0, channels - 1)
+        intensity += np.bincount(cells.astype(int).ravel(), shares.ravel(), integrals.size)
+    return intensity.reshape(integrals.shape)
 
 
 def _places(count: int) -> np.ndarray:
