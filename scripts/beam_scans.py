@@ -123,7 +123,9 @@ def propagated(
     paths = delta_beta * _HC / energy / (4 * np.pi) * integrals
     bends = np.gradient(paths, step, axis=(0, 2))
     row, view, channel = np.indices(integrals.shape)
-    v, u = (start - distance * bend / step for start, bend in zip((row, channel), bends, strict=True))
+    v, u = (
+        start - distance * bend / step for start, bend in zip((row, channel), bends, strict=True)
+    )
     intensity = np.zeros(integrals.size)
     for j, k in itertools.product((np.floor(v), np.floor(v) + 1), (np.floor(u), np.floor(u) + 1)):
         shares = (1 - np.abs(v - j)) * (1 - np.abs(u - k)) * np.exp(-integrals)

@@ -11,12 +11,17 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..core.geometry import MILLIMETRES, Geometry
+from ..core.scan import Scan
 from ..readings.air import deviation, median, some_views
+from .beam import transmission_of
+from .screening import without
 
 _HC = 1.2398420e-6  # mm keV: a photon's wavelength times its energy
 _FRINGE = 9  # channels; a bright fringe is narrower, and its dark twin is no farther away
 _PLAIN = 6.0  # times the noise in air, by which a fringe is brighter than air
 _STRONG = 0.05  # of the object's contrast; fainter fringes do little harm
+_DARKEST, _BRIGHTEST = 0.05, 3.0  # of the open beam, between which all fringes lie
+_CROSSING = 1.5  # times a view's usual brightest fringe, which two may reach where they cross
 
 
 def filter_lengths(
@@ -41,6 +46,18 @@ def paganin(transmission: np.ndarray, lengths: tuple[float, float]) -> np.ndarra
     spectrum = fft.dctn(transmission, axes=(0, 2))
     spectrum /= 1 + up[:, None, None] + across
     return fft.idctn(spectrum, axes=(0, 2), overwrite_x=True)
+
+
+def sparing_fringes(scan: Scan, cleaned: Scan) -> tuple[Scan, dict[str, int]]:
+    """The row less those faults of the `cleaned` row that cannot be fringes, and their number.
+
+    A fringe is as sharp as a hot or dead pixel. The filter needs it, to cancel its twin.
+    """
+    passed, suspect = transmission_of(scan), scan.usable() & ~cleaned.usable()
+    brightest = min(_CROSSING * float(median(np.fmax.reduce(passed, 1))), _BRIGHTEST)
+    faults = {"dead": suspect & (passed < _DARKEST), "hot": suspect & (passed > brightest)}
+    counts = {kind: int(np.count_nonzero(mask)) for kind, mask in faults.items()}
+    return without(scan, faults["dead"] | faults["hot"]), counts
 
 
 def shows_fringes(sinogram: np.ndarray) -> bool:

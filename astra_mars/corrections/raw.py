@@ -18,6 +18,7 @@ from ..readings.sweep import Sweep
 from . import flat_field, shading
 from .beam_level import find_levels
 from .dead_pixels import KINDS
+from .phase import sparing_fringes
 from .rings import filtered
 from .screening import without_faults
 from .shift import shifted
@@ -85,6 +86,7 @@ class Correction:
     Attributes:
         level: the incident level of a slice that has no flat and shows no air.
         shaded: whether, with no flat, the beam dims towards the detector's edges.
+        fringed: whether the phase will be retrieved, for which the fringes must be kept.
         offset: what line integrals read in air.
         skip: the corrections that are left out.
         tilt: how far the axis of row 0 is from the geometry's, and its change a row, in channels.
@@ -101,6 +103,7 @@ class Correction:
     tilt: tuple[float, float] | None = None
     repeat: bool = False
     shaded: bool = False
+    fringed: bool = False
 
     @property
     def finds(self) -> tuple[str, ...]:
@@ -143,7 +146,8 @@ class Correction:
             asked = True if raw.weights is None else raw.weights > 0
             lost = int(np.sum(asked & ~np.isfinite(raw.readings)))
             blind = int(np.sum(asked & ~scan.usable())) - lost
-            scan, tally = without_faults(scan, Sweep.of(geometry), self.finds)
+            found = without_faults(scan, Sweep.of(geometry), self.finds)
+            scan, tally = sparing_fringes(scan, found[0]) if self.fringed else found
             tally = Counter({"non-finite": lost}) + Counter(tally) + Counter({KINDS[-1]: blind})
         if self.tilt is not None and row is not None and scan.usable().any():
             scan = shifted(scan, self.tilt[0] + self.tilt[1] * row)

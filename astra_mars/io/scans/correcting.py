@@ -46,7 +46,8 @@ def from_options(values: Mapping[str, Any], sample: list[RawSlice]) -> Correctio
             [flat_field.electronic_sigma(dark) for dark in darks if dark is not None] or 0
         )
     sigma = checks.number("electronic_sigma", sigma, 0)
-    return dataclasses.replace(correction, electronic_sigma=sigma)
+    fringed = checks.number("delta_beta", values.get("delta_beta", 0)) > 0
+    return dataclasses.replace(correction, electronic_sigma=sigma, fringed=fringed)
 
 
 def _guess(raw: RawSlice) -> str:
