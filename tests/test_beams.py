@@ -65,7 +65,7 @@ def fringed(shape="oval"):
 )
 def test_the_filter_is_paganins(saved, geometry, given, distance, height, width):
     """A wave of the transmission is divided by 1 + pi wavelength distance (delta/beta) f^2."""
-    ratio, wavelength = 2e6 / distance, 6.1992e-8  # mm, at 20 keV
+    ratio, wavelength = 3e6 / distance, 6.1992e-8  # mm, at 20 keV
     v, u = 3 / (2 * 12), 12 / (2 * 84)  # cycles in a cell
     wave = np.outer(*(np.cos(2 * np.pi * f * (np.arange(n) + 0.5)) for f, n in ((v, 12), (u, 84))))
     counts = np.repeat(sim.BEAM * (0.8 + 0.1 * wave[:, None]), geometry.views, 1)
