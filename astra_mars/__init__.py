@@ -1,5 +1,6 @@
 """Low-dose CT reconstruction with a learned prior."""
 
+from .calibration.alignment import align
 from .calibration.centre_of_rotation import find_axis
 from .core.geometry import Geometry
 from .core.result import Reconstruction
@@ -29,6 +30,7 @@ __all__ = [
     "Reconstructor",
     "Scan",
     "__version__",
+    "align",
     "find_axis",
     "learn",
     "learn_refiner",

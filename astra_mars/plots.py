@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from .calibration.outcome import Alignment
     from .model import Model
 
 __all__ = ["compare", "report", "residuals", "transforms"]
@@ -62,12 +63,14 @@ def report(
     cuts: Sequence[np.ndarray] = (),
     step: int = 1,
     hu: bool | None = None,
+    alignment: "Alignment | None" = None,
 ) -> "Figure":
     """One slice's result beside its FBP image, the convergence, and the data residual.
 
     `projection` is the result's sinogram, from `Reconstructor.project`, or None. For a volume,
     `cuts` are the planes through its middle row and middle column, from every `step`-th slice.
     The images are in `hu` if a `window` or water's attenuation is given, or they show a patient.
+    An `alignment` adds each view's shifts, and its misfit before and after.
     """
     water, geometry = result.settings["water"], result.geometry
     if hu is None:
@@ -84,9 +87,12 @@ def report(
 
     spacing = step * (geometry.spacing or geometry.pixel) / geometry.pixel
     tall = [np.clip(3.3 * spacing * len(cut) / cut.shape[1], 0.6, 3) for cut in cuts[:1]]
-    figure = _figure(2.8, 2.4 + sum(tall) / 2)
-    grid = figure.subplots(2 + len(tall), 2, height_ratios=(3, *tall, 2))
+    heights = (3, *tall, *[2] * (alignment is not None), 2)
+    figure = _figure(2.8, sum(heights) / 2)
+    grid = figure.subplots(len(heights), 2, height_ratios=heights)
     (left, right), (curve, misfit) = grid[0], grid[-1]
+    if alignment is not None:
+        _alignment(grid[-2][0], grid[-2][1], alignment)
     planes = ("row", spacing), ("column", spacing / geometry.aspect)
     for axes, cut, (line, aspect) in zip(grid[1], cuts, planes, strict=False):
         _show(axes, values(cut), (level, width), aspect, origin="lower")
@@ -100,6 +106,7 @@ def report(
     figure.colorbar(shown, ax=right, shrink=0.8, label=label)
     notes = [f"Put right: {in_words(result.corrections)}"] if result.corrections else []
     notes += [f"Validation: {result.validation}"] if result.validation else []
+    notes += [f"A{alignment.describe()[1:]}"] if alignment else []
     figure.supxlabel("\n".join(textwrap.fill(note, 130) for note in notes), fontsize=10)
     _convergence(curve, result)
 
@@ -154,6 +161,17 @@ def _clinical(result: Reconstruction) -> bool:
     # Lengths that were never given are 1 a pixel, whatever a file calls them.
     known = geometry.beam != "parallel" or geometry.pitch != 1
     return known and 100 < width < 1000 and like_water(typical(result.image), usual_water(geometry))
+
+
+def _alignment(shifts: "Axes", misfit: "Axes", alignment: "Alignment") -> None:
+    shifts.plot(
+        alignment.shifts, ".-", markersize=3, label=["along the channels", "along the rows"]
+    )
+    shifts.set(title="Fitted shifts", xlabel="view", ylabel="detector pixels")
+    shifts.legend()
+    misfit.plot(100 * np.c_[alignment.before, alignment.after], label=["as given", "aligned"])
+    misfit.set(title="Misfit of a coarse image", xlabel="view", ylabel="% of the readings", ylim=0)
+    misfit.legend()
 
 
 def _convergence(axes: "Axes", result: Reconstruction) -> None:

@@ -18,7 +18,7 @@ from ..io.images.load import find_files, load_images
 from ..io.images.save import check_image_output, check_style, save_slices
 from ..io.images.settings import read_settings, write_settings
 from ..io.outputs import check_output
-from ..io.scans import Stack
+from ..io.scans import Stack, vectors_out
 from ..model import own_files
 from ..pipeline.inputs import height
 from ..pipeline.resources import Resources
@@ -86,6 +86,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE.png",
         help="draw the result beside FBP, with the convergence and the data residual",
     )
+    add(
+        "--save-vectors",
+        type=Path,
+        metavar="FILE.txt",
+        help="write the geometry as ASTRA's vectors, a row for each view, for --vectors",
+    )
     add("--save-settings", type=Path, metavar="FILE.json", help="record every chosen setting")
     add(
         "--window",
@@ -98,6 +104,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     method = parser.add_argument_group("the method (all automatic by default)")
     add_options(method, *(name for name in _OPTIONS if name not in SET_UP))
     add = method.add_argument
+    add(
+        "--align",
+        action="store_true",
+        default=None,
+        help="first fit the geometry to the readings: the centre of rotation, the panel's pose, "
+        "the cone's angle, and each view's shifts",
+    )
     add("--init", type=Path, metavar="IMAGE", help="the starting image")
     add(
         "--settings",
@@ -130,6 +143,11 @@ def run(args: argparse.Namespace) -> None:
         stacked = count > 1 and not isinstance(args.slices, int)
         _check_outputs(args, stack, options, (len(chosen),) * stacked + stack.geometry.size)
         init = _starting_images(args.init, len(chosen), options) if args.init else None
+        if stack.stated.get("align"):
+            console.log.info("fitting the geometry to the readings")
+            stack.align(options.get("threads"))
+        if args.save_vectors:
+            vectors_out.save_vectors(stack.vectors(), args.save_vectors)
         if stacked or args.scheduler is not None:
             with console.progress("slices", "slice") as show:
                 result, cuts = write_volume(
@@ -160,7 +178,9 @@ def run(args: argparse.Namespace) -> None:
             across: Any = {"cuts": cuts if len(chosen) > 1 else (), "step": chosen.step}
             across |= {"window": style["window"], "hu": bool(args.water) or None}
             result = with_earlier(result, stack.corrections())
-            figure = plots.report(scan, result, fbp, projection, **across)
+            figure = plots.report(
+                scan, result, fbp, projection, alignment=stack.alignment, **across
+            )
             console.save_figure(figure, args.report)
 
 
@@ -195,6 +215,10 @@ def _check_outputs(
         check_output(args.report, FIGURES, inputs=inputs)
         if args.report.resolve() == args.output.resolve():
             raise InputError(f"{args.report}: the report and the image need different names")
+    if args.save_vectors:
+        check_output(args.save_vectors, vectors_out.SUFFIXES, inputs=inputs)
+        if args.save_vectors.resolve() == args.output.resolve():
+            raise InputError(f"{args.output}: the vectors and the image need different names")
     if args.save_settings:
         check_output(args.save_settings, [".json"], inputs=inputs)
 

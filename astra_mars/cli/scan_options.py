@@ -147,4 +147,4 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
 def open_from_args(path: PathLike, args: argparse.Namespace, vet: Vet | None = None) -> Stack:
     """Open a scan as the flags say."""
     options = {name: getattr(args, name) for flags in _FLAGS.values() for name in flags}
-    return open_vetted(path, options, vet)
+    return open_vetted(path, options | {"align": getattr(args, "align", None)}, vet)

@@ -8,6 +8,7 @@ import astra
 import numpy as np
 
 from .. import checks
+from ..calibration.alignment import align
 from ..core.options import DEFAULTS
 from ..core.result import Reconstruction, Step
 from ..core.scan import Scan
@@ -36,6 +37,10 @@ class _Algorithm(astra.plugin.base):
     astra_name: str
     method: str
     result: Reconstruction | None = None
+    _aligned: tuple[Any, ...] = (
+        None,
+        None,
+    )  # the inputs that were last aligned, and their geometry
 
     def __init_subclass__(cls) -> None:
         if "astra_name" in vars(cls):
@@ -61,7 +66,7 @@ class _Algorithm(astra.plugin.base):
         try:
             self._given = options.parse(config, self.method)
             self._server: Stepper | None = None
-            self._read()  # so that mistakes show at once
+            self._read(fitting=False)  # so that mistakes show at once
         except Exception as error:
             raise _for_astra(error) from None
 
@@ -83,17 +88,27 @@ class _Algorithm(astra.plugin.base):
     ) -> None:
         raise NotImplementedError
 
-    def _read(self) -> tuple[Stepper, Scan, np.ndarray, np.ndarray | None]:
+    def _read(self, fitting: bool = True) -> tuple[Stepper, Scan, np.ndarray, np.ndarray | None]:
         """The inputs as they are now; a user may change them between runs."""
-        scan = objects.read_scan(self._given)
+        scan = given = objects.read_scan(self._given)
+        if self._given.get("Align") and fitting:
+            scan = self._align(scan)
         image, mask = (
             objects.read_array(self._given, name, "ReconstructionDataId")
             for name in ("ReconstructionDataId", "ReconstructionMaskId")
         )
         if self._server is None or self._server.geometry != scan.geometry:
-            objects.check_projector(self._given, scan.geometry)
+            objects.check_projector(self._given, given.geometry)
             self._server = Stepper(scan.geometry, method=self.method, **self._settings(scan))
         return self._server, scan, image, None if mask is None else mask != 0
+
+    def _align(self, scan: Scan) -> Scan:
+        if objects.matrix_id(self._given) is not None:
+            raise InputError("Align: a sparse_matrix has no geometry to fit; leave it out")
+        inputs = scan.geometry, _bytes(scan.sinogram), _bytes(scan.weights)
+        if inputs != self._aligned[0]:
+            self._aligned = inputs, align(scan, threads=self._given.get("Threads")).geometry
+        return scan.replace(geometry=self._aligned[1])
 
     def _settings(self, scan: Scan) -> dict[str, Any]:
         raise NotImplementedError
@@ -125,6 +140,8 @@ class _Pwls(_Algorithm):
             gamma = settings["gamma"]
             gamma = gamma if isinstance(gamma, list) else [gamma] * layers
             settings["gamma"] = checks.per_layer("gamma", gamma, layers)
+        if self._given.get("Align"):  # the user's projector has the geometry that was wrong
+            return ({"device": "cuda"} if objects.is_cuda(self._given) else {}) | settings
         return objects.projector_settings(self._given, scan.geometry, settings) | settings
 
     def _advance(

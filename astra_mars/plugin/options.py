@@ -44,6 +44,7 @@ OPTIONS = {
         _PWLS,
         "skip",
     ),
+    "Align": Option("True to fit the geometry to the projection data first. Yours is not changed."),
     "Incident": Option(
         "The incident counts: a number, or a list with one for each detector channel. "
         "The projection data stay line integrals. Without it the noise is estimated.",
@@ -125,6 +126,8 @@ def parse(config: Mapping[str, Any], method: str) -> dict[str, Any]:
             raise InputError(f"{name}: expected it once, got it again as {key}")
         if value != "None":
             given[name] = {"True": True, "False": False}.get(str(value), value)
+    if "Align" in given:
+        given["Align"] = _is_on("Align", given["Align"])
     return given
 
 

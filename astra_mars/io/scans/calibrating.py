@@ -49,10 +49,10 @@ def calibrated(
     placed = {"angles": centre.geometry.angles, "offset": scanner.offset_of(axis, known)}
     geometry = scanner.build({**known, **placed})  # the field of view depends on the axis
     if how != "assumed" and "tilt" not in skip:
-        if not geometry.is_cone:
-            correction = dataclasses.replace(correction, tilt=quick.tilt_of(sample, geometry))
-        elif "roll" not in options:
+        if geometry.slices and "roll" not in options:
             geometry = quick.with_roll(sample, geometry)
+        elif not geometry.slices and not (options.get("align") and not geometry.is_fan):
+            correction = dataclasses.replace(correction, tilt=quick.tilt_of(sample, geometry))
     return geometry, correction, how
 
 

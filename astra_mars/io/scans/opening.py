@@ -51,13 +51,22 @@ class OnlyDescribed(InputError):
 
 def open_scan(path: PathLike, **overrides: Any) -> Stack:
     """Like `load_scan`, but each slice is read only when it is indexed."""
-    return open_vetted(path, overrides)
+    with contextlib.ExitStack() as closing:
+        stack = closing.enter_context(open_vetted(path, overrides))
+        if stack.stated.get("align"):
+            stack.align()
+        closing.pop_all()
+    return stack
 
 
 def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = None) -> Stack:
-    """`vet` may refuse a cone beam as the file states it, before any reading is read."""
+    """`vet` may refuse a cone beam as the file states it, before any reading is read.
+
+    The option `align` is left to the caller, who may have more to check first.
+    """
     options, named = gather(overrides)
     factor = checks.integer("bin", options.get("bin", 1))
+    checks.integer("align", options.get("align", 0), 0, 1)
     if not os.fspath(path):
         raise InputError("expected the name of a scan's file or folder, got empty text")
     with contextlib.ExitStack() as closing:

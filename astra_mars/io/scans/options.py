@@ -29,7 +29,7 @@ OPTIONS = (
     *("angle_unit", "axis", "channels", "electronic_sigma", "key", "layout", "readings"),
     *("beam_hardening", "bin", "rings", "skip", "water"),
     *("scatter", "delta_beta", "energy", "propagation"),
-    *("crop", "helix", "lamino_angle", "stage_offset"),
+    *("crop", "helix", "lamino_angle", "stage_offset", "align"),
 )
 
 _WORDS = ("angle_unit", "axis", "beam", "layout", "length_unit", "readings")
@@ -138,7 +138,7 @@ def understood(values: Mapping[str, Any]) -> dict[str, Any]:
             match := re.fullmatch(r"(.+?)\s*(deg|degrees|°)", text)
         ):
             result[name] = math.radians(checks.number(name, match[1]))
-        elif name == "rings" and text in ("true", "false"):
+        elif name in ("rings", "align") and text in ("true", "false"):
             result[name] = text == "true"
     if result.get("roll") is values.get("roll") and "roll" in result:
         roll = checks.number("roll", result["roll"])

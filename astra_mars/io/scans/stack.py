@@ -2,12 +2,17 @@
 
 import collections
 import contextlib
+import dataclasses
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
+from ...calibration.alignment import fit
+from ...calibration.outcome import Alignment
 from ...core.corrections import in_words
 from ...core.geometry import Geometry
 from ...core.scan import Scan
@@ -19,6 +24,7 @@ from ...readings.binning import unbinned
 from . import scanner
 from .beam import Beam
 from .binned_rows import AnyReader
+from .vectors_out import recorded_vectors
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +45,10 @@ class Stack:
         skip: the corrections that the options leave out, of the reconstruction's too.
         corrected: those of the reconstruction's that are made as a slice is read.
         stated: what the file and the options say, before anything is found from the readings.
+        alignment: what `align` found, once it has been called.
     """
+
+    alignment: Alignment | None = None
 
     def __init__(
         self,
@@ -91,6 +100,18 @@ class Stack:
 
     def __iter__(self) -> Iterator[Scan]:
         return (self[index] for index in range(len(self)))
+
+    def align(self, threads: int | None = None) -> None:
+        """Fit the geometry to the readings, which are read once, a row at a time."""
+        found = fit(self.geometry, len(self), self.__getitem__, threads)
+        first = self._reader.recorded.crop[1].start
+        self.alignment = dataclasses.replace(found, binning=self.binning, first=first)
+        self.geometry, self._axis = found.geometry, "aligned"
+        log.info("%s", self.alignment.describe())
+
+    def vectors(self) -> np.ndarray:
+        """The geometry as ASTRA's vectors, for the detector as it was recorded."""
+        return recorded_vectors(self.geometry, self._reader)
 
     def skipping(self, names: Sequence[str]) -> "Stack":
         """The same file opened anew, with these corrections left out too. The caller closes it."""
