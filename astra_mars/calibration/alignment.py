@@ -80,7 +80,7 @@ def fit(
     if not movement.is_none:
         after = Matching(finest, movement, {}, workers).misfit()
     if not np.mean(after) <= _WORSE * np.mean(before):
-        message = "the alignment fits the readings worse, so the geometry stays as given"
+        message = "the alignment fits the projections worse, so the geometry stays as given"
         warnings.warn(f"{message}; check the angles and the distances", MarsWarning, stacklevel=3)
         movement, after = given, before
     return Alignment(g, movement.applied(g, rows), movement, before, after)
