@@ -104,7 +104,7 @@ def report(
         shown = _show(axes, values(image), (level, width), geometry.aspect)
         axes.set_title(title)
     figure.colorbar(shown, ax=right, shrink=0.8, label=label)
-    notes = [f"Put right: {in_words(result.corrections)}"] if result.corrections else []
+    notes = [f"Corrected: {in_words(result.corrections)}"] if result.corrections else []
     notes += [f"Validation: {result.validation}"] if result.validation else []
     notes += [f"A{alignment.describe()[1:]}"] if alignment else []
     figure.supxlabel("\n".join(textwrap.fill(note, 130) for note in notes), fontsize=10)
@@ -120,7 +120,7 @@ def report(
     rms = math.sqrt(np.mean(residual**2))
     misfit.set(title=f"Data residual, RMS {rms:.3g}", xlabel="channel", ylabel="view")
     misfit.set_facecolor("black")  # readings with no weight
-    figure.colorbar(shown, ax=misfit, label="line integral, measured less projected")
+    figure.colorbar(shown, ax=misfit, label="line integral, measured minus projected")
     return figure
 
 
@@ -187,7 +187,7 @@ def _convergence(axes: "Axes", result: Reconstruction) -> None:
     if (change > 0).any():
         twin = axes.twinx()
         twin.semilogy(iteration, change, ".-", color="C1", markersize=3)
-        twin.set_ylabel("step, as a share of the image", color="C1")
+        twin.set_ylabel("relative change of the image", color="C1")
 
 
 def _figure(across: float, down: float, **style: Any) -> "Figure":

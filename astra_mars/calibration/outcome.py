@@ -37,7 +37,8 @@ class Alignment:
     def describe(self) -> str:
         if self.movement.is_none:
             return (
-                "aligned: the readings show nothing wrong with the geometry, which stays as given"
+                "aligned: the projections show nothing wrong with the geometry, which stays as "
+                "given"
             )
         before, after = (100 * np.sqrt(np.mean(misfit**2)) for misfit in (self.before, self.after))
         parts = "; ".join(self._findings())
@@ -57,11 +58,13 @@ class Alignment:
                 parts.append(f"the panel's {name} is {angle:.3g} degrees")
         if moved["height"]:
             rows = moved["height"] / g.row_pitch * self.binning
-            parts.append(f"the panel is {abs(rows):.3g} rows {'higher' if rows > 0 else 'lower'}")
+            parts.append(
+                f"the detector is {abs(rows):.3g} rows {'higher' if rows > 0 else 'lower'}"
+            )
         if abs(moved["cone"]) > 1e-3:  # a stage offset brings a trace of it
             near, far = np.divide(g.distances, 1 + moved["cone"])
             parts.append(
-                f"the source is {near:.4g}{unit} from the axis and {far:.4g} from the panel"
+                f"the source is {near:.4g}{unit} from the axis and {far:.4g} from the detector"
             )
         for shifts, cells in zip(self.shifts.T, ("channels", "rows"), strict=True):
             if shifts.any():

@@ -72,13 +72,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=".npy, .tif, .h5 or .zarr (attenuation), .dcm (HU) or .png; FOLDER/%%04d.tif writes "
         "a TIFF for each slice, and FOLDER/ a DICOM series",
     )
-    add("--dtype", choices=DTYPES, help="of a TIFF: attenuation, or grey levels (default: float32)")
+    add(
+        "--dtype",
+        choices=DTYPES,
+        help="a TIFF's type: attenuation, or grey levels (default: float32)",
+    )
     add(
         "--range",
         type=float,
         nargs=2,
         metavar=("LOW", "HIGH"),
-        help="the attenuation at the lowest and the highest grey level (default: by the volume)",
+        help="the attenuation at the lowest and the highest grey level (default: the volume's "
+        "range)",
     )
     add(
         "--report",
@@ -98,7 +103,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         nargs=2,
         metavar=("LEVEL", "WIDTH"),
-        help="of pictures and DICOM, in HU (default: by the image)",
+        help="display window of pictures and DICOM, in HU (default: automatic)",
     )
 
     method = parser.add_argument_group("the method (all automatic by default)")
@@ -108,8 +113,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--align",
         action="store_true",
         default=None,
-        help="first fit the geometry to the readings: the centre of rotation, the panel's pose, "
-        "the cone's angle, and each view's shifts",
+        help="first fit the geometry to the projections: the centre of rotation, the detector's "
+        "pose, the cone angle, and each view's shifts",
     )
     add("--init", type=Path, metavar="IMAGE", help="the starting image")
     add(
@@ -144,7 +149,7 @@ def run(args: argparse.Namespace) -> None:
         _check_outputs(args, stack, options, (len(chosen),) * stacked + stack.geometry.size)
         init = _starting_images(args.init, len(chosen), options) if args.init else None
         if stack.stated.get("align"):
-            console.log.info("fitting the geometry to the readings")
+            console.log.info("fitting the geometry to the projections")
             stack.align(options.get("threads"))
         if args.save_vectors:
             vectors_out.save_vectors(stack.vectors(), args.save_vectors)

@@ -17,9 +17,9 @@ _LEVEL = {"metavar": "N|FILE"}
 
 # For each group of the help, each option's help and its other arguments to argparse.
 _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
-    "scan geometry (overrules the file)": {
+    "scan geometry (overrules the file; a view is a projection, a channel a detector column)": {
         "geometry": (
-            "a TOML file of these options and the next, such as: source_to_axis = 595",
+            "a TOML file of any scan options, such as: source_to_axis = 595",
             {"metavar": "FILE.toml"},
         ),
         "angles": (
@@ -27,26 +27,31 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
             "out), 0:360:inclusive, or START:STEP:STOP as in 0:0.5:360",
             {"metavar": "FILE|RANGE"},
         ),
-        "angle_unit": ("default: by the file, or by how far they run", {"choices": UNITS}),
+        "angle_unit": (
+            "the unit of the angles (default: from the file, or from their span)",
+            {"choices": UNITS},
+        ),
         "beam": ("default: parallel", {"choices": BEAMS + POSED}),
-        "pitch": ("width of a channel, at the detector (default: 1)", _LENGTH),
+        "pitch": ("width of a detector pixel (default: 1)", _LENGTH),
         "source_to_axis": ("for a fan or cone beam", _LENGTH),
         "source_to_detector": ("for a fan or cone beam", _LENGTH),
         "axis": (
-            "the channel, from 0, onto which the rotation axis projects (default: auto)",
+            "the centre of rotation, as a channel counted from 0 (default: auto)",
             {"metavar": "CHANNEL|auto"},
         ),
         "offset": (
-            "in place of --axis: the middle channel less the axis; 0 is a centred detector",
+            "in place of --axis: the middle channel minus the centre of rotation; 0 is a centred "
+            "detector",
             {"type": float, "metavar": "CHANNELS"},
         ),
         "row_pitch": ("height of a detector row (default: the pitch)", _LENGTH),
         "row_offset": (
-            "for a cone beam: the middle row less the row in the source's plane (default: 0)",
+            "for a cone beam: the middle row minus the row in the source's plane (default: 0)",
             {"type": float, "metavar": "ROWS"},
         ),
         "roll": (
-            "of a cone beam's panel, from rising channels toward rising rows: radians, or 0.3deg",
+            "in-plane rotation of a cone beam's detector, from rising channels toward rising "
+            "rows, in radians or as 0.3deg",
             {"metavar": "ANGLE"},
         ),
         "helix": (
@@ -70,11 +75,14 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
             "(default: the field of view)",
             {"metavar": "N"},
         ),
-        "pixel": ("width of an image pixel (default: a channel's, at the axis)", _LENGTH),
-        "spacing": ("between slices (default: a parallel beam's row, or a pixel)", _LENGTH),
-        "length_unit": ("of all these lengths (default: mm)", {"choices": LENGTH_UNITS}),
+        "pixel": ("width of an image pixel (default: a detector pixel, at the axis)", _LENGTH),
+        "spacing": (
+            "distance between slices (default: a parallel beam's row, or a pixel)",
+            _LENGTH,
+        ),
+        "length_unit": ("the unit of all these lengths (default: mm)", {"choices": LENGTH_UNITS}),
     },
-    "scan readings": {
+    "projection data": {
         "bin": (
             "add up N x N detector pixels, for a quick preview on a grid N times as coarse; the "
             "other options still describe the scan as it was recorded",
@@ -85,21 +93,27 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
             "describe the whole detector",
             {"metavar": "A:B,C:D"},
         ),
-        "readings": ("default: by the file, or by their look", {"choices": READINGS}),
+        "readings": (
+            "what the values are (default: from the file, or judged from the values)",
+            {"choices": READINGS},
+        ),
         "layout": (
             "sinograms (slices,views,channels), projections (views,slices,channels), transposed, "
             "or any order of those axes; a TIFF or .npy stack needs it if --angles is START:STOP",
             {"metavar": "ORDER"},
         ),
         "key": ("which array, struct, entry or series to read, of several", {"metavar": "NAME"}),
-        "flat": ("readings with no object: a number, a row, frames, or a folder of them", _LEVEL),
-        "dark": ("readings with no beam, in the same forms", _LEVEL),
-        "incident": ("in place of --flat: the flat less the dark (default: from the air)", _LEVEL),
+        "flat": (
+            "the flat field (no object): a number, a row, frames, or a folder of them",
+            _LEVEL,
+        ),
+        "dark": ("the dark field (no beam), in the same forms", _LEVEL),
+        "incident": ("in place of --flat: the flat minus the dark (default: from the air)", _LEVEL),
         "electronic_sigma": (
             "standard deviation of the electronic noise (default: from the darks)",
             {"type": float, "metavar": "COUNTS"},
         ),
-        "weights": ("the trust in each reading; 0 leaves one out", {"metavar": "FILE"}),
+        "weights": ("a weight for each value; 0 leaves it out", {"metavar": "FILE"}),
     },
     "corrections": {
         "delta_beta": (
@@ -107,29 +121,32 @@ _FLAGS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
             {"type": float, "metavar": "RATIO"},
         ),
         "energy": (
-            "of the beam, for --delta-beta (default: from the file)",
+            "the beam's energy, for --delta-beta (default: from the file)",
             {"type": float, "metavar": "KEV"},
         ),
         "propagation": (
-            "from the object to the detector, for --delta-beta (default: from the file, or from "
-            "a cone's distances)",
+            "the distance from the object to the detector, for --delta-beta (default: from the "
+            "file, or from a cone's distances)",
             _LENGTH,
         ),
         "scatter": (
-            "take off a haze that is this share of the open beam behind the object, as 0.05; auto "
-            "finds it (default: off)",
+            "subtract scatter that is this fraction of the open beam behind the object, such as "
+            "0.05; auto finds it (default: off)",
             {"metavar": "auto|SHARE"},
         ),
         "beam_hardening": (
-            "take each line integral y as y + C y^2; auto finds C (default: off)",
+            "correct cupping by replacing each line integral y with y + C y^2; auto finds C "
+            "(default: off)",
             {"metavar": "auto|C"},
         ),
         "rings": (
-            "also filter stripes out of the readings, as FBP needs; --no-rings is --skip rings",
+            "also remove rings by filtering the sinograms, as FBP needs; --no-rings turns all "
+            "ring removal off",
             {"action": argparse.BooleanOptionalAction},
         ),
         "skip": (
-            f"corrections to leave out, with commas between: all, {', '.join(CORRECTIONS)}",
+            "corrections to leave out, separated by commas (hits are zingers): all, "
+            f"{', '.join(CORRECTIONS)}",
             {"metavar": "NAMES"},
         ),
     },

@@ -35,7 +35,9 @@ OPTIONS = {
     ),
     "Strength": Option("0 by default; +1 is smoother and -1 sharper.", METHODS, "strength"),
     "Beta": Option("The weight of the penalty, in place of the automatic one.", _PWLS, "beta"),
-    "Gamma": Option("The thresholds: a list with one a layer, or one for all.", _LEARNED, "gamma"),
+    "Gamma": Option(
+        "The thresholds: a list with one for each layer, or one for all.", _LEARNED, "gamma"
+    ),
     "Paper": Option("True for the paper's cost, weights and parameters.", _PWLS, "paper"),
     "Solver": Option("fast (the default), or lalm for the paper's.", _PWLS, "solver"),
     "Water": Option("The attenuation of water per unit length; 0.02 by default.", METHODS, "water"),
@@ -52,7 +54,7 @@ OPTIONS = {
     ),
     "IncidentId": Option("A data id with the incident counts of each ray.", _PWLS),
     "ElectronicSigma": Option("The standard deviation of the electronic noise, in counts.", _PWLS),
-    "WeightsId": Option("A data id with weights that scale the trust in each ray.", _PWLS),
+    "WeightsId": Option("A data id with factors on each ray's statistical weight.", _PWLS),
     "SinogramMaskId": Option("A data id. Rays where it is 0 are left out."),
     "ReconstructionMaskId": Option(
         "A data id. Pixels where it is 0 take no part, and keep their values."
@@ -64,7 +66,7 @@ OPTIONS = {
     "DetectorSuperSampling": Option("Rays traced for each detector channel, in 2D.", _PWLS, "rays"),
     "VoxelSuperSampling": Option("Has no effect: the whole of each voxel is accounted for."),
     "Operator": Option(
-        "fourier, matrix or astra. By default your projector serves while its matrix fits.",
+        "fourier, matrix or astra. By default your projector is used if its matrix fits in memory.",
         _PWLS,
         "operator",
     ),
@@ -96,7 +98,7 @@ def describe(summary: str, method: str) -> str:
     """The text of `astra.plugin.get_help`."""
     usage = (
         "Give ProjectionDataId (line integrals), ReconstructionDataId and, if you have one, "
-        "ProjectorId. Any 2D geometry serves, as do parallel3d and cone. No option is needed."
+        "ProjectorId. Any 2D or 3D geometry works. No option is needed."
     )
     entries = (
         textwrap.fill(f"{name:<23}{OPTIONS[name].help}", 88, subsequent_indent=" " * 23)

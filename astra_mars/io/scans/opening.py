@@ -107,7 +107,10 @@ def open_vetted(path: PathLike, overrides: Mapping[str, Any], vet: Vet | None = 
         if not hidden:
             geometry, correction, axis = calibrated(known, span, found, options, reader, correction)
         elif axis == "assumed":
-            log.info("the rotation axis is taken to be centred; --axis or --align changes that")
+            log.info(
+                "the centre of rotation is taken to be at the detector's middle; --axis or "
+                "--align changes that"
+            )
         whole = bool(found.grid) and "size" not in options
         geometry = movement.applied(geometry, known, reader.shape[0], whole)
         if "delta_beta" not in values:

@@ -108,7 +108,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         document = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
-            f"{path}: expected TOML, with decimal points and quotes round words, got: {error}"
+            f"{path}: expected TOML, with decimal points and with text in quotes, got: {error}"
         ) from None
     values: dict[str, Any] = {}
     for name, value in document.items():  # tables such as [geometry] only group the keys
