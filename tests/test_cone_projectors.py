@@ -184,6 +184,9 @@ TURNING = {
     "jitter": jittered(cone(90, roll=0.05)),
     "helix": orbits.orbit(cone(200, -1080, rows=18), rise=15),
     "slanted axis": posed(turned(cone(90).poses(), Rotation.from_rotvec([0.9, 0.3, 0]))),
+    "parallel half field": posed(
+        cone(90, offset=7.5).poses() * np.repeat([1, 0.5], 6), 36, 40, True
+    ),
     "parallel": posed(cone(90, 180, roll=0.2).poses() * np.repeat([1, 0.5], 6), parallel=True),
 }
 

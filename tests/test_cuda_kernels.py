@@ -1,4 +1,4 @@
-"""Our CUDA kernels: their source, run on the CPU against plain twins, and compiled for cards."""
+"""Our CUDA kernels: their source, run on the CPU against plain twins, and compiled for GPUs."""
 
 import re
 

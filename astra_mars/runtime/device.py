@@ -42,9 +42,6 @@ def on_gpu(array: Any) -> bool:
     return hasattr(type(array), "__cuda_array_interface__")
 
 
-on_card, CardError = on_gpu, GpuError
-
-
 def to_host(array: Array) -> np.ndarray:
     if isinstance(array, np.ndarray):
         return array

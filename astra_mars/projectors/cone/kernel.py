@@ -189,7 +189,7 @@ def _place(
         shapes[2, k], shapes[3, k] = max(min(a, b), tiny), max(a, b)
         shapes[4, k] = np.sqrt(a * a + b * b)
         first[k], widest = np.int32(low), max(widest, np.int32(high - low))
-    return widest
+    return int(widest)
 
 
 @inlined
