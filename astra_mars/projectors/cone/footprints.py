@@ -20,7 +20,7 @@ from ...core.cone import NEAREST
 from .scene import Poses, unit
 
 STEP = 0.5  # of depth; a sheet is a whole number of these thick
-_SHIFT = 0.2  # of a slice or a row: the most that rounding the depth should move a shadow
+_SHIFT = 0.15  # of a slice or a row: about the most that rounding the depth moves a shadow
 _THICKEST = 16  # steps
 _BRICK = 32, 32, 64  # about; it then stays in a core's own cache
 _LANES = 16  # a brick's height is a multiple of the widest vector
