@@ -1,6 +1,7 @@
 """Imports run one way, and each option is declared once."""
 
 import ast
+import graphlib
 import inspect
 import re
 from pathlib import Path
@@ -61,6 +62,20 @@ def test_each_folder_imports_only_from_those_before_it():
     }
     assert ("solvers", "priors", "base.py") in imports
     assert not {found for found in imports if ORDER.index(found[0]) < ORDER.index(found[1])}
+
+
+def test_core_has_no_circle_of_imports():
+    graph = {
+        path.stem: {
+            node.module or alias.name
+            for node in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(node, ast.ImportFrom) and node.level == 1
+            for alias in node.names
+        }
+        for path in (PACKAGE / "core").glob("*.py")
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # which raises on a circle
+    assert order.index("poses") < order.index("geometry") < order.index("regions")
 
 
 @pytest.mark.parametrize(
