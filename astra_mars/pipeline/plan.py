@@ -35,7 +35,7 @@ from .sink import Outcomes, Sink
 from .watch import Watch
 
 _USUAL = {2: 40, 3: 20}  # iterations, by the patch's dimensions
-_PLATE = 60  # iterations at most in laminography, after which only what no view sees still moves
+_PLATE = 60  # iterations in laminography, whose faces sharpen too slowly for the stopping rule
 _MEMORY = 4 * 2**30  # bytes, for the blocks that run side by side
 _BYTES_A_PIXEL, _BYTES_A_READING = 400, 100  # about what a slice holds at its peak
 _SLAB_THREADS = 4  # that one slab keeps busy
@@ -262,8 +262,9 @@ def make_plan(
     fast = settings["solver"] != "lalm"
     settings["solver"] = "fast" if fast else "lalm"  # unless `plan_for` then makes it local
     solver, most = _solver(fast, cost, prior)
-    most = min(most, _PLATE) if regions.is_steep(geometry) else most
     settles = fast and settings["iterations"] is None
+    if regions.is_steep(geometry):
+        most, settles = _PLATE, False
     most = most if settings["iterations"] is None else settings["iterations"]
     bounds = settings["lower"] or 0, math.inf if settings["upper"] is None else settings["upper"]
     spacing = (geometry.spacing or geometry.pixel) / geometry.pixel

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..runtime.device import Array, dot, namespace
 
-FULL = 500.0  # where the main material is 1000; a denser voxel is left alone
+FULL = 700.0  # where the main material is 1000; a denser voxel is left alone
 
 
 class Compact:

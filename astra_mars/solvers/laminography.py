@@ -23,9 +23,9 @@ from .base import Problem
 from .fast import FastSolver
 
 _WIDTH, _HEIGHT, _VIEWS = 16, 64, 24  # the coarse grid's voxels across, most slices, least views
-_ITERATIONS = 120
+_ITERATIONS = 150
 # The penalties' weights, over A'1. The coarse grid's error outweighs any noise, so they are fixed.
-_EDGES, _DELTA, _COMPACT = 0.6, 10.0, 20.0
+_EDGES, _DELTA, _COMPACT = 0.8, 10.0, 30.0
 _GRAZING = 0.02  # of a ray's length; it may spend so much in the grid's outermost columns
 _MISSED = 0.01  # of the attenuation; noise and a poor flat field put less than this in the air
 
