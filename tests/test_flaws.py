@@ -2,6 +2,7 @@
 
 import warnings
 
+import astra
 import flaws
 import numpy as np
 import pytest
@@ -119,10 +120,25 @@ def test_a_circle_given_as_vectors_gets_what_the_circle_gets(beam):
     scan = flaws.flawed(every_flaw, circle, BODY)
     given = scan.replace(geometry=with_vectors(circle, np.float32(circle.view_vectors())))
     with pytest.warns(am.MarsWarning):
-        one, other = (am.reconstruct(s, operator="matrix") for s in (scan, given))
+        one, other = (am.reconstruct(s) for s in (scan, given))
     assert {"hits", "levels", "views", "rings"} <= set(one.corrections)
     assert other.corrections == one.corrections
     assert np.std(other.image - one.image) < 0.002 * np.std(one.image)
+
+
+@pytest.mark.parametrize(("kind", "distances"), [("parallel3d", ()), ("cone", (400, 0))])
+def test_so_does_a_circle_in_3d(kind, distances):
+    circle, random = flaws.bench(degrees=360), np.random.default_rng(0)
+    striped = disc_sinogram(circle, BODY) + random.normal(0, 0.02, (4, 1, 72))
+    counts = np.stack([flaws.stray_hits(row, random, flaws.BEAM) for row in striped])
+    rays = astra.create_proj_geom(kind, 1, 1, 4, 72, circle.angles, *distances)
+    found = []
+    for given in rays, astra.geom_postalignment(rays, 0):
+        grid = astra.create_vol_geom(64, 64, 4)
+        scan = am.Scan.from_astra(given, grid, counts=counts, incident=flaws.BEAM)
+        found.append([screen(scan.slice(row)).counts for row in range(4)])
+    assert found[0] == found[1]
+    assert set(found[0][0]) == {"hits", "rings"}
 
 
 def test_an_object_that_jumps_about_is_not_taken_for_blurred_noise():
