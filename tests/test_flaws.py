@@ -182,7 +182,7 @@ def test_rings_that_run_through_a_stack():
 
 @pytest.mark.parametrize("solver", ["fast", "local"])
 def test_gains_that_differ_from_row_to_row(solver, monkeypatch):
-    monkeypatch.setattr("astra_mars.streaming.passes._BAND", 1)  # a row at a time, as if large
+    monkeypatch.setattr("astra_mars.streaming.route._BAND", 1)  # a row at a time, as if large
     geometry = flaws.bench(views=72, channels=48, pitch=1.5, size=(44, 44), pixel=1.5)
     wire, floor = [(0, 0, 1.5, 0.06)], [(0, 0, 15, 0.02)]
     slices = [[*BODY, *wire, *floor * (k == 5)] for k in range(12)]
