@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _FINEST = 80  # bins across the finest detector, unless a quarter of the channels is more
 _FINEST_SLICE = 192  # the same for one slice, which costs little
-_COARSEST = 16  # bins across the first detector, or up to twice as many
+_COARSEST = 20  # bins across the first detector, or up to twice as many
 _MOST_READINGS = 2**23  # on the finest detector; the fit holds about 25 arrays of that size
 _FEWEST_VIEWS, _FEWEST_CHANNELS, _FEWEST_ROWS = 8, 16, 8  # a thinner stack is taken as one slice
 _STEPS = 8  # on one detector, at most
@@ -134,7 +134,7 @@ def _settle(
         moving = np.abs(steps) > np.maximum(_CHANCE * errors, least / gains)
         taken, before = gains * steps * moving, steps
         covariance = estimate.covariance * np.outer(gains, gains)
-        estimate = Estimate(now + np.where(moving, taken, steps), estimate.curvature, covariance)
+        estimate = Estimate(now + gains * steps, estimate.curvature, covariance)
         shifted = matching.move(estimate.values)
         if moving.any():
             matching.restart()
@@ -184,7 +184,8 @@ def _unknowns(g: Geometry, rows: int, solid: bool) -> dict[str, Unknown]:
     if solid:
         unknowns["roll"] = Unknown(max(wide, tall), 0.1)
     if solid and g.is_fan:
-        unknowns["height"] = Unknown(fan / zoom, tall * zoom / 2)
+        # It also moves the whole object, so a wrong height does more harm than a right one mends.
+        unknowns["height"] = Unknown(fan / zoom, tall * zoom / 2, doubt=4)
     # From a source on a circle, a tilted panel shows exactly what a tapered object would.
     if solid and (not g.is_fan or np.ptp(g.poses()[:, 2]) > tall):
         unknowns["tilt"] = Unknown(tall * fan or wide, 0.05)

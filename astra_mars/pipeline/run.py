@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..calibration.notice import leftover_shift
 from ..core.geometry import Geometry
 from ..core.options import Given
 from ..core.result import Reconstruction, Step
@@ -85,8 +86,12 @@ class Run:
         return step
 
     def _review(self) -> None:
-        if (fit := self.solver.problem.fit) is not None:
-            self._summary.review(fit, self._settings, self._geometry.pixel)
+        problem = self.solver.problem
+        if problem.fit is not None:
+            self._summary.review(problem.fit, self._settings, self._geometry.pixel)
+            projection = problem.operator.forward(self.solver.image)
+            arrays = problem.sinogram - projection, projection, problem.weights
+            self._summary.shift = leftover_shift(self._geometry, *map(to_host, arrays))
 
     def _surely(self, job: Callable[[], T]) -> T:
         """Each time that the GPU fails the job, a new solver takes over the image so far."""

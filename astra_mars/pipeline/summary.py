@@ -22,14 +22,18 @@ class Summary(dict[str, int]):
 
     Attributes:
         misfit: the worst block's residual over its noise, if that is far too much; else 0.
+        shift: the most that a block's residual shows the views to be out of place, in cells.
     """
 
     def __init__(
-        self, rows: Mapping[int, Mapping[str, int]] | None = None, misfit: float = 0.0
+        self,
+        rows: Mapping[int, Mapping[str, int]] | None = None,
+        misfit: float = 0.0,
+        shift: float = 0.0,
     ) -> None:
         super().__init__()
         self.rows: dict[int, collections.Counter[str]] = {}
-        self.misfit = misfit
+        self.misfit, self.shift = misfit, shift
         self._said: set[str] = set()
         self._take(rows or {})
 
@@ -38,6 +42,7 @@ class Summary(dict[str, int]):
         if isinstance(other, Summary):
             self._take({k: n for k, n in other.rows.items() if wanted is None or k in wanted})
             self.misfit = max(self.misfit, other.misfit)
+            self.shift = max(self.shift, other.shift)
 
     def review(self, fit: RobustFit, settings: Given, pixel: float) -> None:
         """Take in how the fit of a block stands."""
@@ -70,6 +75,11 @@ class Summary(dict[str, int]):
             )
             if geometry.aspect != 1:
                 messages["misfit"] += ". Most of ASTRA's kernels simulate oblong pixels wrongly"
+        if self.shift and geometry.beam != "fan-curved":
+            messages["shift"] = (
+                f"the residual shows views that are about {self.shift:.1g} detector pixels out of "
+                "place: the object may have moved, or the geometry be wrong; --align fits both"
+            )
         for kind in sorted(messages.keys() - self._said):
             self._said.add(kind)
             warnings.warn(messages[kind], MarsWarning, stacklevel=3)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..calibration.notice import leftover_shift
 from ..core.result import Step
 from ..core.scan import Scan
 from ..pipeline import data_term, defaults
@@ -168,6 +169,7 @@ class Local(Streamed):
         assert fit is not None  # only the paper's cost has none
         cleaned = damped(-fit.cleaned(-residual), weights)
         summary.review(fit, self.settings, g.pixel)
+        summary.shift = leftover_shift(g, residual, arrays["integrals"] - residual, weights)
         return {"residual": cleaned, "summary": summarised(summary)}
 
     def solve_slab(

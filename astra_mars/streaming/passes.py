@@ -251,8 +251,8 @@ class Passes:
         return self._pieces("residual", {(band.start, 0): t.name for band, t in fits.items()})
 
     def _count(self, name: str) -> None:
-        rows, misfit = json.loads(str(mapped(self._scratch[name]["summary"])))
-        self.summary.add(Summary({int(row): counts for row, counts in rows.items()}, misfit))
+        rows, *figures = json.loads(str(mapped(self._scratch[name]["summary"])))
+        self.summary.add(Summary({int(row): counts for row, counts in rows.items()}, *figures))
 
     def _keep(self, tasks: Iterable[Task], side_by_side: bool = False) -> None:
         for _ in self._results(tasks, store=True, side_by_side=side_by_side):
@@ -305,4 +305,4 @@ class Passes:
 
 def summarised(summary: Summary) -> np.ndarray:
     """As a task returns it."""
-    return np.array(json.dumps([summary.rows, summary.misfit]))
+    return np.array(json.dumps([summary.rows, summary.misfit, summary.shift]))
