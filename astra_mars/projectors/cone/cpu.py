@@ -31,16 +31,11 @@ class Pair:
     def __init__(
         self, poses: Poses, grid: Grid, workers: Workers, width: int | None = None
     ) -> None:
-        self._grid, self._workers = grid, workers
-        self._lanes = simd.token(width or simd.native_width())
-        self.size = tuple(grid.counts[::-1].tolist())
-        self._take(poses)
-
-    def _take(self, poses: Poses) -> None:
-        self._poses, self.shape, axes = poses, poses.shape, column_axes(poses)
-        shared = self._grid, self._workers, self._lanes
+        self.size, self.shape = tuple(grid.counts[::-1].tolist()), poses.shape
+        axes, lanes = column_axes(poses), simd.token(width or simd.native_width())
         self._groups = [
-            _Group(poses, np.flatnonzero(axes == k), k, *shared) for k in np.unique(axes)
+            _Group(poses, np.flatnonzero(axes == axis), axis, grid, workers, lanes)
+            for axis in np.unique(axes)
         ]
 
     def forward(self, image: np.ndarray) -> np.ndarray:
@@ -61,8 +56,9 @@ class Pair:
 
     def part(self, views: slice | np.ndarray) -> "Pair":
         """The operator of some views."""
-        part = copy.copy(self)
-        part._take(self._poses.part(views))
+        part, chosen = copy.copy(self), np.arange(self.shape[1])[views]
+        part.shape = self.shape[0], len(chosen), self.shape[2]
+        part._groups = [some for group in self._groups if (some := group.part(chosen))]
         return part
 
     def subsets(self, count: int) -> Sequence[tuple[np.ndarray, "Pair"]]:
@@ -92,6 +88,14 @@ class _Group:
         self._resampled = not is_upright(real, up)
         rows, _, channels = self._upright.shape
         self._panel = channels, rows, len(lanes) * math.ceil(rows / len(lanes))
+
+    def part(self, chosen: np.ndarray) -> "_Group | None":
+        """Those of these views that are in the group, on the same upright panels."""
+        part = copy.copy(self)
+        part._views = np.flatnonzero(np.isin(chosen, self._views))
+        own = np.searchsorted(self._views, chosen[part._views])
+        part._real, part._upright = self._real.part(own), self._upright.part(own)
+        return part if len(own) else None
 
     def project(self, image: np.ndarray, readings: np.ndarray) -> None:
         image, origins = image.transpose(self._axes), self._bricks.origins()
