@@ -182,7 +182,7 @@ def test_a_bad_slice_shows_in_the_exit_status(capsys):
 SIGNAL = """
 from astra_mars.volume.checkpoint import Checkpoint
 add = Checkpoint.add
-Checkpoint.add = lambda s, k, *rest: add(s, k, *rest) if k < 2 else os.kill(os.getpid(), {})
+Checkpoint.add = lambda s, k, *a: add(s, k, *a) if k.position < 2 else os.kill(os.getpid(), {})
 """
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))"
 

@@ -73,7 +73,7 @@ def test_a_local_run_resumes_on_a_cluster_with_bounded_work_in_flight(cluster, l
     submit = cluster[0].submit
 
     def noted(call, **options):
-        sent.extend(work.block.kept[0] for work in call.args[1:])
+        sent.extend(task.work.block.kept[0] for task in call.args[1:])
         return submit(call, **options)
 
     monkeypatch.setattr(cluster[0], "submit", noted)
@@ -112,7 +112,7 @@ def test_only_the_block_that_kills_workers_is_bad_and_not_one_queued_behind_it(m
         if work and work.block == 0:
             time.sleep(0.2)  # until the next block is waiting on this worker
             os._exit(1)
-        return work and ((work.block, "solved"), set())
+        return work and ("solved", set())
 
     def light(call, **options):
         """A real block would make each new worker load the kernels."""
@@ -127,7 +127,8 @@ def test_only_the_block_that_kills_workers_is_bad_and_not_one_queued_behind_it(m
         sent, submit = [], client.submit
         monkeypatch.setattr(client, "submit", light)
         works = (SimpleNamespace(block=k) for k in range(4))
-        outcomes = dict(Cluster(client, Plan(None, {}, []), {}).outcomes(works))
+        ended = Cluster(client, Plan(None, {}, []), {}).map(works, 1)
+        outcomes = {task.block: result for task, result in ended}
     assert sent.count(1) == 2, "Dask should have blamed the queued block too"
     assert "died" in str(outcomes.pop(0)) and outcomes == dict.fromkeys([1, 2, 3], "solved")
 

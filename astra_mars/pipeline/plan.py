@@ -122,6 +122,7 @@ class Plan:
         )
         for task, result in runner.map(map(_Solve, sink.works(blocks)), int(at_once)):
             yield task.work.block, result
+            del task, result  # before the next block takes as much again
 
     def solve(self, resources: Resources, work: Work, watch: Watch) -> Reconstruction:
         """The block's kept slices, as (slices, rows, columns)."""

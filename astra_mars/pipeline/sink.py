@@ -42,14 +42,19 @@ class Sink:
     def fill(self, outcomes: Outcomes) -> None:
         with contextlib.closing(outcomes):  # after an error, the blocks still running are stopped
             for block, result in outcomes:
-                if isinstance(result, Exception):
-                    self.fail(block, result)
-                    continue
-                self.summary.add(result.corrections, None if self.geometry.is_cone else self.chosen)
-                images = result.image.reshape(-1, *self.geometry.size)
-                for number in self.wanted(block):
-                    self.put(number, images[block.kept.index(number)], block, result)
-                del result, images  # before the next block takes as much again
+                try:
+                    if isinstance(result, Exception):
+                        self.fail(block, result)
+                    else:
+                        self._take(block, result)
+                finally:
+                    del result  # before the next block takes as much again
+
+    def _take(self, block: Block, result: Reconstruction) -> None:
+        self.summary.add(result.corrections, None if self.geometry.is_cone else self.chosen)
+        images = result.image.reshape(-1, *self.geometry.size)
+        for number in self.wanted(block):
+            self.put(number, images[block.kept.index(number)], block, result)
 
     def key_of(self, block: Block) -> str:
         """What stands for a block's input, if the sink resumes."""
@@ -73,7 +78,10 @@ class Sink:
         raise NotImplementedError
 
     def fail(self, block: Block, error: Exception) -> None:
-        raise error
+        try:
+            raise error
+        finally:
+            del error  # its traceback holds this frame, and the cycle would keep the block's arrays
 
 
 class Gathered(Sink):
