@@ -15,7 +15,11 @@ FLAWS = (
     *("changing_beam", "repeated_view", "tilted_axis", "rings", "hardened"),
     *("blurred_noise", "window", "saturated"),
 )
-LAB = "clean", "interior", "tile_gaps", "slab"
+LAB = "clean", "interior", "tile_gaps", "slab", "scatter", "metal", "clean_phase", "phase"
+_FLAGS: dict[str, dict[str, Any]] = {
+    "scatter": {"scatter": "auto"},
+    "phase": {"delta_beta": 1500, "energy": 20, "propagation": 2000},
+}
 
 
 def flawed_errors(data: Path, name: str) -> list[float]:
@@ -33,7 +37,7 @@ def flawed_errors(data: Path, name: str) -> list[float]:
 def lab_errors(data: Path, name: str) -> list[float]:
     """Our RMS error inside a 3D scan's mask, and FBP's, in thousandths of the body's value."""
     folder = data / "lab_scans" / name
-    scan = am.load_scan(folder / "frames.tif", geometry=folder / "scan.toml")
+    scan = am.load_scan(folder / "frames.tif", geometry=folder / "scan.toml", **_FLAGS.get(name, {}))
     known = np.load(folder / "truth.npz")
     images = am.reconstruct(scan).image, am.reconstruct(scan, method="fbp").image
     misses = ((image - known["truth"])[known["mask"] > 0] for image in images)

@@ -24,6 +24,13 @@ def test_an_interior_scan_and_a_tiled_detector(data):
     assert lab_errors(data, "tile_gaps")[0] < 1.5 * lab_errors(data, "clean")[0]
 
 
+def test_phase_contrast_scatter_and_metal(data):
+    clean = lab_errors(data, "clean")[0]
+    assert lab_errors(data, "scatter")[0] < 2 * clean
+    assert lab_errors(data, "metal")[0] < 1.5 * clean
+    assert lab_errors(data, "phase")[0] < 0.7 * lab_errors(data, "clean_phase")[0]
+
+
 @pytest.mark.parametrize(("name", "most"), [("rods_half", 45.2), ("wood_half", 12.4)])
 def test_measured_views_left_out(data, name, most):
     assert prediction_errors(data, name, iterations=30)[0] < most
