@@ -1,9 +1,9 @@
 """One fit for scatter and beam hardening: the amounts that make a rough image flat between edges.
 
 Both make thick paths read too little, which cups the image. FBP is linear, so each unknown has an
-image of its own, and least squares finds the mixture that is flattest in every region. In the air
-round the object, that asks only that the views agree with each other. In matter it assumes that a
-region has one density, which is what serves a round object. The rays that miss the object tell the
+image of its own, and least squares finds the mixture that is flattest in every region. That assumes
+that a region has one density, and is what serves a round object. Any other also shows its fault in
+the sums of its parallel projections, which should be equal. The rays that miss the object tell the
 two faults apart: scatter brightens them, and hardening does not.
 
 Each unknown has a price, so the fewest that explain the readings are taken.
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..core.angles import coverage
+from ..core.angles import by_angle, coverage
 from ..core.geometry import Geometry
 from ..corrections.scatter import Overview, Shape, integrals_of, less_haze
 from ..readings.air import SIGMAS, deviation
@@ -33,6 +33,7 @@ _ROUNDS, _REWEIGHTS = 3, 6  # of linearising, and of weighing the cells anew
 
 _CELLS = 12  # across the image; their means hold the cupping, but little noise or fine detail
 _SECTORS = 6  # of the views, for the cells of the rays in air
+_DIRECTIONS = 24  # of the parallel projections, for the cells of their sums
 _FEWEST = 24  # cells
 _CLEAR = 2  # pixels or bins beside an edge, which its blur reaches
 # Shares of the main material's attenuation:
@@ -43,6 +44,7 @@ _TAIL = 2.5  # standard deviations; a cell that is farther off holds some faint 
 _FLATTEST = 5e-4  # no cell is trusted beyond this
 _RELATED = 2.0  # times the formal standard error, as neighbouring cells and rows err alike
 _PRICE = SIGMAS**2 / 2  # of an unknown, as a log-likelihood
+_BOTH = 4 * _PRICE  # more for both faults, as some hardening would make up for a haze's rough shape
 # Shares of the thickest line integral:
 _SHADOW = 0.05  # a ray that reads more has met the object
 _LEAST, _MOST = 0.015, 1.5  # a smaller correction is not worth making, and a larger is no cupping
@@ -91,14 +93,21 @@ def fit_cupping(
         return None
     imager, found = RoughImager(geometry), Cupping()
     overview = overview.of_views(imager.views)
-    if _is_cut_off(integrals_of(overview.transmission[rows]), imager):
+    # An object that leaves the field is cupped too. Over a full turn, one end may be in matter.
+    clear = _clear_ends(integrals_of(overview.transmission[rows]))
+    full = coverage(geometry.angles) > 2 * HALF_TURN
+    if not (clear[imager.reaches.argmax()] if full else clear.all()):
         return None
     for _ in range(_ROUNDS):
         corrected, columns, gains = _linearised(overview, rows, found)
         # An image that is merely fainter is no flatter, so each column keeps the contrast as it is.
-        sinograms = [corrected, *(columns - gains[:, None, None, None] * corrected)]
+        sinograms = np.array([corrected, *(columns - gains[:, None, None, None] * corrected)])
         images = np.array([[imager(sinogram) for sinogram in part] for part in sinograms])
         groups = [*_in_regions(images, imager.inside), _in_air(corrected, columns)]
+        if not len(groups[-1]):
+            return None
+        if clear.all():
+            groups.append(_in_sums(sinograms.mean(1), imager.geometry))
         thick = corrected >= np.quantile(corrected, 0.99)
         reach = columns[:, thick].mean(1) / corrected[thick].mean()
         last, chosen = found, _choose(groups, reach, blame_scatter, has_flat)
@@ -107,12 +116,10 @@ def fit_cupping(
     return found
 
 
-def _is_cut_off(integrals: np.ndarray, imager: RoughImager) -> bool:
-    """Whether the object leaves the field, which cups its image too. A full turn needs one end."""
-    full = coverage(imager.geometry.angles) > 2 * HALF_TURN
-    ends = integrals[..., [-imager.reaches.argmax()] if full else [0, -1]]
-    outermost = ndimage.median_filter(ends, (1, _CELLS, 1))
-    return not outermost.max() < 2 * _SHADOW * np.quantile(integrals, 0.99)
+def _clear_ends(integrals: np.ndarray) -> np.ndarray:
+    """For both ends of the detector, whether the object stays clear of it."""
+    outermost = ndimage.median_filter(integrals[..., [0, -1]], (1, _CELLS, 1))
+    return outermost.max((0, 1)) < 2 * _SHADOW * np.quantile(integrals, 0.99)
 
 
 def _linearised(
@@ -164,6 +171,24 @@ def _in_air(corrected: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return (means * np.sqrt(sizes / sizes.max(initial=1))).T
 
 
+def _in_sums(sinograms: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """(cells, columns): how far the sums of parallel projections are from their mean.
+
+    The first sinogram gives the unit. A fan's rays are sorted into parallel ones.
+    """
+    angles = by_angle(geometry.angles)[1]
+    normal, distance = (part[0] for part in geometry.ray_lines(np.arange(geometry.channels)))
+    # Each channel's ray is turned from the view's direction by an angle of its own.
+    turns = np.angle((normal @ [1, 1j] * np.exp(-1j * geometry.angles[0])) ** 2) / 2
+    directions = angles[(angles >= turns.max()) & (angles <= angles[-1] + turns.min())]
+    sums = np.zeros((len(sinograms), len(directions)))
+    for turn, width, rays in zip(turns, np.abs(np.gradient(distance)), sinograms.T, strict=True):
+        sums += [width * np.interp(directions, angles + turn, ray) for ray in rays.T]
+    keys = _bands(len(directions), _DIRECTIONS)
+    means = _means(sums / sums[0].mean(), keys, np.ones(len(keys), bool))[1][1:].T
+    return means - means.mean(0)
+
+
 def _bands(count: int, bands: int) -> np.ndarray:
     return np.arange(count) * bands // count
 
@@ -178,7 +203,7 @@ def _choose(
     groups: Sequence[np.ndarray], reach: np.ndarray, blame_scatter: bool, has_flat: bool
 ) -> Cupping | None:
     """`reach` is the share of the thickest line integral that each column makes."""
-    if sum(map(len, groups)) < _FEWEST or not len(groups[-1]):
+    if sum(map(len, groups)) < _FEWEST:
         return None
     choices = itertools.product([0, _LEVEL][not has_flat :], [0, _HARDENING], [0, *_HAZES])
     fits = [_regression(groups, [column for column in choice if column]) for choice in choices]
@@ -187,6 +212,7 @@ def _choose(
         return [amount * reach[k] for k, amount in fit.amounts.items() if k != _LEVEL]
 
     possible = [fit for fit in fits if all(_LEAST < change < _MOST for change in changes(fit))]
+    possible = [fit._replace(cost=fit.cost + _BOTH * all(fit.faults)) for fit in possible]
     best = min(possible, key=lambda fit: fit.cost)
     rivals = {fit.faults: fit for fit in sorted(possible, key=lambda fit: -fit.cost)}
     close = [faults for faults, fit in rivals.items() if fit.cost < best.cost + _PRICE / 2]
