@@ -37,7 +37,9 @@ def flawed_errors(data: Path, name: str) -> list[float]:
 def lab_errors(data: Path, name: str) -> list[float]:
     """Our RMS error inside a 3D scan's mask, and FBP's, in thousandths of the body's value."""
     folder = data / "lab_scans" / name
-    scan = am.load_scan(folder / "frames.tif", geometry=folder / "scan.toml", **_FLAGS.get(name, {}))
+    scan = am.load_scan(
+        folder / "frames.tif", geometry=folder / "scan.toml", **_FLAGS.get(name, {})
+    )
     known = np.load(folder / "truth.npz")
     images = am.reconstruct(scan).image, am.reconstruct(scan, method="fbp").image
     misses = ((image - known["truth"])[known["mask"] > 0] for image in images)

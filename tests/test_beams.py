@@ -204,10 +204,10 @@ def test_a_clean_scan_is_left_alone(saved, shape, brightness):
 def test_what_the_readings_cannot_tell_is_said(saved):
     # An even haze under a dim beam leaves no mark in the air.
     counts = sim.photons(0.8 * (passed(rod(FAN, "round")) + 0.03), beam=sim.BEAM)
-    with pytest.warns(am.MarsWarning, match="cannot tell scatter from beam hardening"):
+    with pytest.warns(am.MarsWarning, match="scatter cannot be told from beam hardening"):
         am.load_scan(saved(FAN, counts), scatter="auto")
     inside = sim.photons(passed(sim.chords(FAN, sim.body(0, 0.3, (3, 2.5)))))[0]
-    with pytest.warns(am.MarsWarning, match="cannot tell how much the beam hardens"):
+    with pytest.warns(am.MarsWarning, match="do not show how much the beam hardens"):
         scan = am.load_scan(saved(FAN, inside), beam_hardening="auto")
     np.testing.assert_array_equal(scan.counts, inside)
 
@@ -231,11 +231,12 @@ def test_metal_draws_no_streak_and_keeps_its_shape():
     assert np.sum((ours.image > 4) != (metal > 5)) < 0.15 * np.sum(metal > 5)
 
 
-def test_dense_parts_that_draw_no_streak_are_left_alone():
+def test_only_hardened_metal_is_straightened_and_a_wall_is_no_metal():
+    def correction(sinogram):
+        return metal_correction(sinogram, FAN, 0.55)
+
+    one_energy = correction(with_pins(FAN, lambda metal: np.exp(-metal)).line_integrals())
+    assert one_energy.variance.any() and not one_energy.change.any()
+    assert correction(with_pins(FAN, lambda metal: np.exp(-metal / 3), 1).line_integrals()) is None
     tube = [sim.Ellipsoid((0.1, 0, 0), (r, r, 100), mu) for r, mu in ((1.5, 2), (1.4, -1.9))]
-    sinograms = [
-        with_pins(FAN, lambda metal: np.exp(-metal)).line_integrals(),
-        with_pins(FAN, sim.hardened, count=1).line_integrals(),
-        -np.log(sim.in_cells(sim.hardened(sim.chords(FAN, tube))))[0],
-    ]
-    assert [metal_correction(sinogram, FAN, 0.55) for sinogram in sinograms] == [None] * 3
+    assert correction(-np.log(sim.in_cells(sim.hardened(sim.chords(FAN, tube))))[0]) is None

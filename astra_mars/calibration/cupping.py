@@ -45,6 +45,7 @@ _FLATTEST = 5e-4  # no cell is trusted beyond this
 _RELATED = 2.0  # times the formal standard error, as neighbouring cells and rows err alike
 _PRICE = SIGMAS**2 / 2  # of an unknown, as a log-likelihood
 _BOTH = 4 * _PRICE  # more for both faults, as some hardening would make up for a haze's rough shape
+_FAINTEST = 0.005  # of the beam; a fainter haze leaves no mark in the air to confirm it
 # Shares of the thickest line integral:
 _SHADOW = 0.05  # a ray that reads more has met the object
 _LEAST, _MOST = 0.015, 1.5  # a smaller correction is not worth making, and a larger is no cupping
@@ -211,8 +212,11 @@ def _choose(
     def changes(fit: _Fit) -> list[float]:
         return [amount * reach[k] for k, amount in fit.amounts.items() if k != _LEVEL]
 
-    possible = [fit for fit in fits if all(_LEAST < change < _MOST for change in changes(fit))]
-    possible = [fit._replace(cost=fit.cost + _BOTH * all(fit.faults)) for fit in possible]
+    def is_possible(fit: _Fit) -> bool:
+        seen = all(fit.amounts.get(column, np.inf) > _FAINTEST for column in _HAZES)
+        return seen and all(_LEAST < change < _MOST for change in changes(fit))
+
+    possible = [f._replace(cost=f.cost + _BOTH * all(f.faults)) for f in fits if is_possible(f)]
     best = min(possible, key=lambda fit: fit.cost)
     rivals = {fit.faults: fit for fit in sorted(possible, key=lambda fit: -fit.cost)}
     close = [faults for faults, fit in rivals.items() if fit.cost < best.cost + _PRICE / 2]

@@ -25,7 +25,7 @@ _COUNTED = {
         "channel whose gain was fitted, for rings",
         "channels whose gains were fitted, for rings",
     ),
-    "metal": ("ray through metal straightened", "rays through metal straightened"),
+    "metal": ("ray through metal", "rays through metal"),
     "outliers": ("outlying pixel given less weight", "outlying pixels given less weight"),
 }
 CORRECTIONS = (*_COUNTED, "blur")

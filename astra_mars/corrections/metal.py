@@ -2,8 +2,9 @@
 
 A rough image of the row shows where the metal is. Its part `m` of each line integral is what stands
 above the rays on either side. Every view holds all of the metal, so `m` should have the same sum in
-each, but the sum dips where pieces line up. `m + c m^2` with the right `c` has no such dips. A row
-without them, as in a beam of one energy, is left as it is.
+each, but the sum dips where pieces line up. `m + c m^2` with the right `c` has no such dips.
+
+No curve corrects the rays that graze the metal, or that it starves, so its rays also lose weight.
 """
 
 import functools
@@ -21,10 +22,19 @@ from ..readings.rough import RoughImager, binning_of, has_rough_image, in_bins
 
 _DENSE = 5.0  # times the main material; bone and enamel are less dense than this in tissue
 _THICK = 0.5  # the least line integral of metal that hardens the beam enough to matter
+_STARVING = 2.0  # metal that is thicker draws streaks even in a beam of one energy
+_ERROR = 0.1  # of the metal in a ray or the next; more would blur the metal's outline
 _GLANCE, _QUORUM = 16, 0.25  # views in which metal is looked for first, and the share that show it
 _RELATED = 1.5  # times the formal standard error, as neighbouring views err alike
 _LEAST = 0.02  # of the thickest metal; a smaller change is not worth making
 _FLATTEST = 0.3  # the least slope of the straightening; below it, detail behind the metal is lost
+
+
+class Metal(NamedTuple):
+    """What to add to a row's line integrals, and to their variances."""
+
+    change: np.ndarray
+    variance: np.ndarray
 
 
 class _Shadow(NamedTuple):
@@ -32,8 +42,8 @@ class _Shadow(NamedTuple):
     mass: np.ndarray  # the sum of m that each view should have, but for a common factor
 
 
-def metal_correction(sinogram: np.ndarray, geometry: Geometry, scale: float) -> np.ndarray | None:
-    """What to add to a row's line integrals, which have no gaps; None if metal draws no streaks.
+def metal_correction(sinogram: np.ndarray, geometry: Geometry, scale: float) -> Metal | None:
+    """For a row's line integrals, which have no gaps; None if no metal in it draws streaks.
 
     `scale` is the attenuation of the main material.
     """
@@ -48,9 +58,11 @@ def metal_correction(sinogram: np.ndarray, geometry: Geometry, scale: float) -> 
     usual = np.sum(metal**2) / metal.sum()
     change = metal * (metal - usual)
     amount, doubt = _steadying(metal.sum(1), change.sum(1), shadow.mass, geometry.angles)
-    if not (amount > SIGMAS * doubt and amount * (top - usual) > _LEAST):
+    hardened = amount > SIGMAS * doubt and amount * (top - usual) > _LEAST
+    if not hardened and top < _STARVING:
         return None
-    return np.float32(min(amount, (1 - _FLATTEST) / usual)) * change
+    amount = min(amount, (1 - _FLATTEST) / usual) if hardened else 0.0
+    return Metal(amount * change, (_ERROR * ndimage.maximum_filter1d(metal, 3)) ** 2)
 
 
 def _has_peaks(sinogram: np.ndarray, geometry: Geometry, scale: float) -> bool:

@@ -66,16 +66,18 @@ def read_rows(cost: Cost, skip: Skip, resources: Resources, work: Work, length: 
     views, channels = resources.geometry.shape
     integrals, weights = np.empty((2, len(work.scans), views, channels), np.float32)
     screen = screener(skip, work)
-    metal = skip is not None and "metal" not in skip.skip and not resources.is_own
+    finds_metal = skip is not None and "metal" not in skip.skip and not resources.is_own
 
     def weigh(row: int) -> Screened:
         found = screen(work.scans[row])
         integrals[row], trust = cost.data(found.scan)
-        weights[row] = defaults.WEIGHT * length**2 * trust
         geometry = found.scan.geometry
-        if metal and (extra := metal_correction(integrals[row], geometry, cost.scale)) is not None:
-            integrals[row] += extra
-            found = replace(found, counts=found.counts | {"metal": int(np.count_nonzero(extra))})
+        if finds_metal and (metal := metal_correction(integrals[row], geometry, cost.scale)):
+            integrals[row] += metal.change
+            trust = trust / (1 + trust * metal.variance)
+            rays = int(np.count_nonzero(metal.variance))
+            found = replace(found, counts=found.counts | {"metal": rays})
+        weights[row] = defaults.WEIGHT * length**2 * trust
         return replace(found, scan=work.scans[row])  # which is in memory anyway
 
     rows = list(resources.workers.map(weigh, range(len(work.scans))))
