@@ -139,7 +139,7 @@ def test_patches_and_their_adjoint(patch, rows, columns):
 @pytest.mark.parametrize("name", PRETRAINED)
 def test_a_pretrained_model_is_whole_and_gives_credit(name):
     model = load_model(name)
-    assert model.layers == ({"st": 1, "mars-2d": 3, "mars-3d": 1}.get(name) or int(name[4]))
+    assert model.layers == (int(name[4]) if name[4:5].isdigit() else 3 if "2d" in name else 1)
     assert np.allclose(model.transforms @ model.transforms.mT, np.eye(64), atol=1e-5)
     assert not set(str(model)) & set(",;")
     assert ("Mayo" if model.dimensions == 2 else "qim3d") in model.record["note"]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from phantoms import noisy_scan, scanner, training_image, turn
+from phantoms import disc_image, noisy_scan, scanner, training_image, turn
 from scipy import ndimage
 
 import astra_mars as am
@@ -111,6 +111,33 @@ def test_recorded_settings_repeat_the_refined_image_and_steps_are_undisturbed():
 def test_only_the_default_method_is_refined_unasked(options):
     settings = am.reconstruct(SCAN, **{"iterations": 1} | options).settings
     assert (settings["refine"], settings["refiner"]) == (False, None)
+
+
+def test_the_default_is_refined_and_beats_ep_on_flat_discs():
+    geometry = scanner(angles=turn(96, 180))
+    server, scan = am.Reconstructor(geometry, threads=1), noisy_scan(geometry)
+    results = server(scan), server(scan, refine=False), server(scan, method="ep")
+    fine = geometry.replace(size=(256, 256), pixel=0.25)
+    truth = disc_image(fine).reshape(64, 4, 64, 4).mean((1, 3))
+    refined, plain, ep = (np.std(result.image - truth) for result in results)
+    assert results[0].settings["refiner"] == "refiner-2d"
+    assert refined < 0.97 * plain and refined < ep
+
+    # Lengths in metres give the same image, in another unit.
+    in_metres = geometry.replace(pixel=1e-3, pitch=1e-3)
+    image = am.reconstruct(scan.replace(geometry=in_metres), threads=1).image
+    assert np.std(image / 1000 - results[0].image) < 0.1 * refined
+
+
+@pytest.mark.parametrize("name", refiners.PRETRAINED.values())
+@pytest.mark.parametrize("level", [0, 1000])
+def test_a_shipped_refiner_makes_nothing_out_of_noise(name, level):
+    refiner = load_refiner(name)
+    flat = np.full((16, 32, 32)[-refiner.dimensions :], level, np.float32)
+    noise = 110 * np.random.default_rng(0).standard_normal(flat.shape, np.float32)  # as at k = 1
+    correction = refiner(flat, noise, np.ones_like(flat))
+    assert correction.std() < 0.1 * noise.std() and abs(correction.mean()) < 3
+    assert "qim3d" in refiner.record["note"]
 
 
 def test_asking_in_vain_is_said(tmp_path):

@@ -21,7 +21,10 @@ from .recipe import Recipe
 FORMAT_VERSION = 2
 MAX_LAYERS = 32
 MAX_PATCH = 16  # a side; a box holds no more pixels than the largest square
-PRETRAINED = ("st", "mars2", "mars3", "mars5", "mars7", "mars3-tuned", "mars-2d", "mars-3d")
+PRETRAINED = (
+    *("st", "mars2", "mars3", "mars5", "mars7"),  # from the paper's Algorithm 1
+    *("mars3-tuned", "mars-2d", "mars-2d-v2", "mars-3d"),
+)
 _RECIPE_KEYS = "beta", "gamma", "ramp", "profile"
 _TUNED_KEYS = "tail", "edges", "stride"
 

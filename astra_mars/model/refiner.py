@@ -24,7 +24,7 @@ from ..runtime.threads import Workers
 from . import convolution
 
 FORMAT_VERSION = 1
-PRETRAINED = {3: "refiner-3d"}
+PRETRAINED = {2: "refiner-2d", 3: "refiner-3d"}
 FEATURES = 3
 _MEAN_REACH = 2  # pixels each way, of the local mean that is taken off
 _AIR = 60.0  # below this the image is near its lower bound, where its errors are one-sided

@@ -14,7 +14,7 @@ from ..model.recipe import Recipe
 from ..runtime.device import Array, namespace
 from ..solvers import Solver
 
-DEFAULT_MODEL = "mars-2d"
+DEFAULT_MODEL = "mars-2d-v2"
 FEW_VIEWS = 2.0  # the `undersampling` past which that model may grow speckle
 WEIGHT = 5e4**2
 CERTAINTY = 235.0  # sqrt(A'w) inside a patient at the paper's dose

@@ -40,12 +40,12 @@ def choose_refiner(settings: Given, dimensions: int, own: bool) -> tuple[Refiner
     if wanted is None:
         by_hand = any(settings[name] is not None for name in ("model", "beta", "gamma"))
         usual = settings["method"] == "mars" and not (cause or by_hand or own)
-        wanted = source is not None or (usual and dimensions in PRETRAINED)
+        wanted = source is not None or usual
     if wanted and cause:
         warnings.warn(f"refine: the image is not refined, as {cause}", MarsWarning, stacklevel=2)
     if cause or not wanted:
         return None, {"refine": False, "refiner": None}
-    refiner = load_refiner(source := source or f"refiner-{dimensions}d")
+    refiner = load_refiner(source := source or PRETRAINED[dimensions])
     if refiner.dimensions > settings["dimensions"]:
         raise InputError(
             "refiner: this one is for volumes, but each slice is reconstructed by itself; "

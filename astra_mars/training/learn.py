@@ -23,7 +23,7 @@ from .tuner import Tuner
 MAX_BYTES = 12 * 2**30  # of patches and codes
 TUNING_STEPS = 1500
 # A network overrates its corrections of objects that it has not seen, so only this share is kept.
-_CAUTION = {2: 0.8, 3: 0.65}  # by the dimensions
+_CAUTION = {2: 0.55, 3: 0.65}  # by the dimensions
 _MOST_SCANS = 4000  # for a refiner; each takes up to 3 MB
 _PUBLISHED = {  # the paper's thresholds for its Mayo slices, by depth
     1: (100,),
