@@ -63,13 +63,13 @@ class Summary(dict[str, int]):
             )
         if "saturation" in self:
             messages["counts"] += (
-                ". Saturation hides the level of the beam: if the flat was saturated too, "
+                ". Saturation hides the beam's intensity: if the flat was saturated too, "
                 "attenuation reads low, and only a shorter exposure cures that"
             )
         if self.misfit:
             messages["misfit"] = (
-                f"the misfit is {self.misfit:.0f} times the noise, so no image explains these "
-                "readings, and this one may be wrong. Check the angles first (their range, unit, "
+                f"the misfit is {self.misfit:.0f} times the noise, so the image does not explain "
+                "the projections and may be wrong. Check the angles first (their range, unit, "
                 "order and direction); then the axis, the beam's geometry, the flat, whether the "
                 "object moved or the beam hardens, and any mask or bound (lower, upper)"
             )
