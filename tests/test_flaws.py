@@ -189,9 +189,11 @@ def test_gains_that_differ_from_row_to_row(solver, monkeypatch):
     rows, truth = (np.stack([f(geometry, s) for s in slices]) for f in (disc_sinogram, disc_image))
     scan = am.Scan(geometry, counts=flaws.photons(rows), incident=flaws.BEAM)
     gains = np.random.default_rng(0).normal(1, 0.03, (12, 1, 48))
+    striped = scan.replace(counts=scan.counts * gains)
     with pytest.warns(am.MarsWarning, match="12 slices.*rings"):
-        image = am.reconstruct(scan.replace(counts=scan.counts * gains), solver=solver).image
-    assert np.std(image - truth) < 1.4 * np.std(am.reconstruct(scan, solver=solver).image - truth)
+        image = am.reconstruct(striped, solver=solver).image
+    left = am.reconstruct(striped, solver=solver, skip="rings").image
+    assert np.std(image - truth) < 0.6 * np.std(left - truth)
     for part, found in (
         (wire, image.mean(0) - disc_image(geometry, BODY)),
         (floor, image[5] - image[3]),

@@ -78,10 +78,10 @@ def sector_means(sinogram: np.ndarray, order: np.ndarray) -> np.ndarray | None:
     return np.array(means)
 
 
-def stripe_sizes(means: np.ndarray, axis: float, plain: bool = False) -> np.ndarray | None:
+def stripe_sizes(means: np.ndarray, axis: float, plain: bool | None = None) -> np.ndarray | None:
     """How far each channel's gain may be off, as a standard deviation; None if no stripe shows.
 
-    `means` are those of the sectors. With `plain`, all channels are known to have stripes.
+    `means` are those of the sectors. `plain` says whether all channels have stripes, if known.
     """
     bends = np.pad(np.diff(means, 2) / 6**0.5, ((0, 0), (1, 1)), constant_values=np.nan)
     still = median(bends, 0)
@@ -96,7 +96,8 @@ def stripe_sizes(means: np.ndarray, axis: float, plain: bool = False) -> np.ndar
     least = LEAST * float(median(np.fmax.reduce(means, 1) - np.fmin.reduce(means, 1)))
     usual = deviation(lopsided)
     evidence = deviation(lopsided / (doubt + least + np.finfo(np.float32).tiny))
-    plain = plain or bool(evidence > PLAIN + SIGMAS / np.sqrt(len(still)))
+    if plain is None:
+        plain = bool(evidence > PLAIN + SIGMAS / np.sqrt(len(still)))
     sizes = np.full(len(still), usual if plain else 0.0)
 
     size = np.nan_to_num(np.abs(still))

@@ -22,7 +22,7 @@ from .rings import ARC, sector_means, stripe_sizes, unfiltered
 from .saturation import find_saturated
 from .zingers import find_zingers
 
-_QUORUM = 1 / 3  # of the sample's rows, which must show air; a holder may hide it in the rest
+_QUORUM = 1 / 3  # of the sample's rows, which must show air or stripes; a holder may hide air
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +60,7 @@ class Screening:
     Attributes:
         skip: the corrections that are left out, or that were made as the file was read.
         air: whether the scan shows air. If not, a row that seems to is not believed.
+        striped: likewise for stripes in all channels, which one row in many shows by chance.
         panel: whether all rows are exposed at once, so that the rest holds for each as it is.
         levels: the beam's, for each view. Unless it is a `panel`, a row's own air may add to them.
         bad_views, flicker: a panel's.
@@ -68,6 +69,7 @@ class Screening:
     skip: Collection[str]
     sweep: Sweep
     air: bool = True
+    striped: bool = True
     panel: bool = False
     levels: np.ndarray | None = None
     bad_views: np.ndarray | None = None
@@ -77,10 +79,12 @@ class Screening:
         """With what a few rows that hold the object say of the beam and of the views."""
         if len(sample) < 2:
             return self
-        rows = list(map(replace(self, skip=(*self.skip, "rings")), sample))
+        rows = list(map(self, sample))
         levels = [row.levels for row in rows if row.levels is not None]
         air = len(levels) >= _QUORUM * len(rows)
-        survey = replace(self, air=air, levels=np.median(levels, 0) if air else None)
+        beam = np.median(levels, 0) if air else None
+        striped = np.mean([row.stripes is not None for row in rows]) >= _QUORUM
+        survey = replace(self, air=air, striped=bool(striped), levels=beam)
         if sample[0].geometry.rows == 1:
             return survey
         votes = [row.bad_views for row in rows if row.bad_views is not None]
@@ -123,7 +127,8 @@ class Screening:
             counts["saturation"], sinogram[saturated] = saturated.sum(), np.nan
         stripes, means = None, None
         if "rings" in wanted and (sectors := sector_means(sinogram, sweep.order)) is not None:
-            stripes, means = stripe_sizes(sectors, sweep.axis, asked), standing(sectors)
+            plain = True if asked else None if self.striped else False
+            stripes, means = stripe_sizes(sectors, sweep.axis, plain), standing(sectors)
             counts["rings"] = 0 if stripes is None else np.count_nonzero(stripes)
         counts = {name: int(n) for name, n in counts.items() if n}
         return Screened(scan, counts, saturated, stripes, unsteady, means, levels, bad)
