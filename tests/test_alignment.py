@@ -76,7 +76,7 @@ def test_the_command_finds_each_views_shifts_and_saves_them(tmp_path, capsys):
     assert float(said[1]) == pytest.approx(2 * across.std(), abs=0.03)
     assert np.std(shadows(CIRCLE.with_poses(np.loadtxt(saved))) - shadows(true)) < 0.05
     assert not main([*command, again, "--vectors", saved])
-    assert error(np.load(again)[:, ::-1], np.load(first)) < 1e-3  # vectors bring ASTRA's layout
+    assert error(np.load(again), np.load(first)) < 1e-3
 
 
 def test_saved_vectors_are_those_of_the_detector_as_recorded(tmp_path):
