@@ -109,7 +109,7 @@ def _geometry(
     """`pixel` is the flag's, and `own` the image's."""
     pixel, asked = own if pixel is None else pixel, understood(given(args, *MOVEMENTS))
     rise, tilt, stage = (checks.number(name, asked.get(name, 0)) for name in MOVEMENTS)
-    movement = {"rise": rise, "tilt": tilt, "stage": stage}
+    movement: dict[str, Any] = {"rise": rise, "tilt": tilt, "stage": stage}
     cone = args.cone is not None or (asked and not (args.like or args.scanner or args.vectors))
     if args.views is not None and not cone:
         raise InputError("--views: expected only with --cone; other scanners have their own")
