@@ -220,6 +220,9 @@ def _choose(
     best = min(possible, key=lambda fit: fit.cost)
     rivals = {fit.faults: fit for fit in sorted(possible, key=lambda fit: -fit.cost)}
     close = [faults for faults, fit in rivals.items() if fit.cost < best.cost + _PRICE / 2]
+    # An even haze that the flat field does not show acts just as the hardest part of the beam does.
+    if {_LEVEL, _HAZES[-1]} <= set(best.amounts):
+        close = list(rivals)
     if ambiguous := any(best.faults) and {(True, False), (False, True)} <= set(close):
         best = rivals[blame_scatter, not blame_scatter]
     # With neither fault, ask how much cupping there could be. Much of the opposite is another flaw.
