@@ -141,7 +141,7 @@ class Correction:
         The axis is moved into place if the `row` is given.
         """
         raw = self.chosen_frames(raw)[0].without_dark()
-        scan, tally = self._scan(raw, geometry), {}
+        scan, tally = self._scan(raw, geometry), dict[str, int]()
         if self.finds:
             asked = True if raw.weights is None else raw.weights > 0
             lost = int(np.sum(asked & ~np.isfinite(raw.readings)))

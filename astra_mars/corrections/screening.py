@@ -5,7 +5,7 @@ Each leaves the readings as they are unless its fault stands plainly above the n
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -105,8 +105,8 @@ class Screening:
             wanted -= {"rings"}
         if asked := "rings" in wanted and scan.stripes is not None:
             scan = unfiltered(scan)
-        scan, counts = without_faults(scan, sweep, wanted)
-        counts = {"hits": counts.pop("hot", 0), "faults": sum(counts.values())}
+        scan, kinds = without_faults(scan, sweep, wanted)
+        counts: dict[str, Any] = {"hits": kinds.pop("hot", 0), "faults": sum(kinds.values())}
         saturated = find_saturated(scan) if "saturation" in wanted else None
 
         sinogram = np.where(scan.usable(), scan.line_integrals(), np.float32(np.nan))
