@@ -32,7 +32,7 @@ from .route import Route
 from .scratch import Arrays, Pieces, Scratch, Stored, mapped
 from .tiles import GRAIN, SIDE
 
-_IN_MEMORY = 2**29  # bytes of scratch that need no disk, where there is no checkpoint to keep
+_IN_MEMORY = 2**27  # bytes of scratch that need no disk, where there is no checkpoint to keep
 _VOXELS = 3 * 2**26  # in a slab with its halo: 48 slices of 2000 x 2000
 _THINNEST = 8  # slices that it keeps, however wide they are
 _BASE = 0.5 * 2**30  # bytes of the interpreter, its libraries and the rows being read
