@@ -47,7 +47,7 @@ def settle_beam(
     overview, shape = _overview(read, rows, int(slopes.argmin()), geometry, skip), Shape()
     if scatter is None or hardening is None:
         rest = less_haze(overview.transmission, overview.haze(scatter or 0, shape))
-        level = np.flatnonzero(slopes[overview.rows] < _LEVEL)
+        level = np.flatnonzero(slopes[overview.rows] < _LEVEL).tolist()
         fitted = sorted(level, key=lambda row: -integrals_of(rest[row]).std())[:_FITTED]
         remaining = dataclasses.replace(overview, transmission=rest)
         found = fit_cupping(remaining, fitted, geometry, hardening is not None, has_flat)
@@ -88,8 +88,8 @@ def _overview(
             whole, known[index] = filled(whole, np.isfinite(whole)), np.isfinite(whole).any()
             passed[index] = in_bins(whole, binning)
     fill_rows(passed, known)
-    levels = None if "levels" in skip else find_levels(integrals_of(passed.mean(0)), g.angles)
-    levels = np.zeros(g.views, np.float32) if levels is None else np.float32(levels)
+    found = None if "levels" in skip else find_levels(integrals_of(passed.mean(0)), g.angles)
+    levels = np.zeros(g.views, np.float32) if found is None else found.astype(np.float32)
     height, width = g.cell_at_axis
     passed *= np.exp(levels[:, None])
     return Overview(passed, chosen, binning, step * height / (binning * width), levels)

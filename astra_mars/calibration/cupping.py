@@ -254,5 +254,5 @@ def _regression(groups: Sequence[np.ndarray], unknowns: list[int]) -> _Fit:
         trust = 1 / (spread**2 * tails)
     cost = np.sum(np.log(spread) + _TAIL**2 / 2 * np.log(tails)) / _RELATED**2
     doubts = _RELATED * np.sqrt(np.diag(inverse))
-    by_column = (dict(zip(unknowns, part.tolist(), strict=True)) for part in (amounts, doubts))
-    return _Fit(*by_column, cost=float(cost) + _PRICE * len(unknowns))
+    found, errors = (dict(zip(unknowns, part.tolist(), strict=True)) for part in (amounts, doubts))
+    return _Fit(found, errors, float(cost) + _PRICE * len(unknowns))

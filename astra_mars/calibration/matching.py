@@ -200,7 +200,7 @@ class Shifts:
         curvature = np.einsum("arvc,brvc->vab", slopes, slopes).astype(float)
         damping = _DAMPING * np.trace(curvature.mean(0)) + 1e-30
         self.inverse = np.linalg.inv(curvature + damping * np.eye(2))
-        self._fixed = _mean_pose(geometry, slopes.any((1, 3)).T)
+        self._fixed = _mean_pose(geometry, np.transpose(slopes.any((1, 3))))
         self._give = self.inverse @ self._fixed
         self._stiffness = np.linalg.pinv(np.einsum("vai,vaj->ij", self._fixed, self._give))
 

@@ -58,7 +58,7 @@ class Movement:
 
     def applied(self, geometry: Geometry, rows: int) -> Geometry:
         """The moved geometry in its simplest form. `rows` is the scan's number of them."""
-        g, moving = geometry, self.shifts.any(0)
+        g, moving = geometry, np.asarray(self.shifts.any(0))
         if self.is_none:
             return g
         rolled = bool(self["roll"] or self["tilt"] or moving[1])

@@ -129,7 +129,8 @@ def _model(args: argparse.Namespace) -> tuple[Callable[..., Any], int]:
 
 
 def _refiner(args: argparse.Namespace) -> tuple[Callable[..., Any], int]:
-    options = {"dimensions": max(2, len(args.patch or ()))} | given(args, *_OF_A_REFINER, "threads")
+    options = given(args, *_OF_A_REFINER, "threads")
+    options["dimensions"] = max(2, len(args.patch or ()))
     total = sum(options.get(name, _DEFAULT[name]) for name in ("scans", "steps"))
     return functools.partial(learn_refiner, **options), total
 

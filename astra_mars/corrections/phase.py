@@ -40,7 +40,7 @@ def filter_lengths(
 def paganin(transmission: np.ndarray, lengths: tuple[float, float]) -> np.ndarray:
     """The retrieved (rows, views, channels). Each projection is mirrored at its borders."""
     up, across = (
-        np.float32(length * np.pi * np.arange(cells) / cells) ** 2
+        (length * np.pi * np.arange(cells) / cells).astype(np.float32) ** 2
         for length, cells in zip(lengths, transmission.shape[::2], strict=True)
     )
     spectrum = fft.dctn(transmission, axes=(0, 2))

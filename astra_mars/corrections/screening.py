@@ -117,11 +117,10 @@ class Screening:
             scan, sinogram = levelled(scan, levels), sinogram - np.float32(levels[:, None])
         seen = scan.usable().any(1)
         if bad is not None and bad.any():
-            counts["views"], seen = np.count_nonzero(bad & seen), seen & ~bad
+            counts["views"], seen = int(np.count_nonzero(bad & seen)), seen & ~bad
             scan, sinogram[bad] = without(scan, bad[:, None]), np.nan
-        counts["levels"] = np.count_nonzero(
-            seen & ((unsteady > 0) | (levels is not None and levels != 0))
-        )
+        changed = (unsteady > 0) | (levels is not None and levels != 0)
+        counts["levels"] = int(np.count_nonzero(seen & changed))
         if saturated is not None:
             saturated &= scan.usable()
             counts["saturation"], sinogram[saturated] = saturated.sum(), np.nan
@@ -129,7 +128,7 @@ class Screening:
         if "rings" in wanted and (sectors := sector_means(sinogram, sweep.order)) is not None:
             plain = True if asked else None if self.striped else False
             stripes, means = stripe_sizes(sectors, sweep.axis, plain), standing(sectors)
-            counts["rings"] = 0 if stripes is None else np.count_nonzero(stripes)
+            counts["rings"] = 0 if stripes is None else int(np.count_nonzero(stripes))
         counts = {name: int(n) for name, n in counts.items() if n}
         return Screened(scan, counts, saturated, stripes, unsteady, means, levels, bad)
 

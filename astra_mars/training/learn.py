@@ -169,8 +169,8 @@ def learn_refiner(
         map(trainer.add, itertools.islice(pairs(held, random), scans)), trainer.run(steps)
     )
     with thread_limit(threads):
-        for done, error in enumerate(errors, 1):
-            if stop(done, error):
+        for done, cost in enumerate(errors, 1):
+            if stop(done, cost):
                 break
     record = {"version": __version__, "images": count, "scans": min(done, scans)}
     record |= {"steps": max(done - scans, 0), "seed": seed, "note": str(note)}

@@ -162,8 +162,8 @@ def _superellipsoid(
     ends = np.clip([centre - reach, centre + reach + 1], 0, shape).astype(int)
     where = tuple(map(slice, *ends))
     offsets = [np.float32(along - c) for along, c in zip(np.ogrid[where], centre, strict=True)]
-    level = np.float32(0)
-    for row in np.float32(axes / radii[:, None]):
+    level = np.zeros((), np.float32)
+    for row in (axes / radii[:, None]).astype(np.float32):
         along = sum(weight * offset for weight, offset in zip(row, offsets, strict=True))
         level = level + np.clip(np.abs(along), 0.1, 10) ** np.float32(power)
     return where, _cover(1 - level ** np.float32(1 / power))

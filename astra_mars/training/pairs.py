@@ -6,7 +6,7 @@ The scans differ in beam, dose, views and detector pitch, and some are flawed.
 import functools
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -74,7 +74,7 @@ def _scanner(
     """For the reconstruction, and for the simulation on the fine grid."""
     size, cone = SIZES[dimensions], diverging and dimensions == 3
     width, count = size[-1], round(views * size[-1]) | diverging
-    scanner = {
+    scanner: dict[str, Any] = {
         "beam": "cone" if cone else "fan-flat" if diverging else "parallel",
         "angles": np.arange(count) * (1 + diverging) * np.pi / count,
         "channels": round(1.1 * width / pitch),
@@ -83,8 +83,8 @@ def _scanner(
     }
     if diverging:
         scanner |= {"source_to_axis": 2.5 * width, "source_to_detector": 5.0 * width}
-    coarse = {"size": size[-2:], "pixel": 1.0}
-    fine = {"size": (FINE * width,) * 2, "pixel": 1 / FINE}
+    coarse: dict[str, Any] = {"size": size[-2:], "pixel": 1.0}
+    fine: dict[str, Any] = {"size": (FINE * width,) * 2, "pixel": 1 / FINE}
     if cone:
         scanner |= {"rows": round((size[0] + 3) / pitch)}
         coarse |= {"size": size}
@@ -131,5 +131,5 @@ def _solved(resources: Resources, scan: Scan, options: Given, truth: np.ndarray)
     certainty = defaults.certainty(problem.operator.adjoint(problem.weights))
     residual = residual_image(problem.misfit(image)[1], certainty)
     window = [block.inner] * (truth.ndim - 2) + [slice(margin, margin + truth.shape[-1])] * 2
-    arrays = (each[tuple(window)] for each in (image, residual, certainty))
-    return Pair(*arrays, np.float32(truth * 1000 / plan.settings["scale"]))
+    image, residual, certainty = (each[tuple(window)] for each in (image, residual, certainty))
+    return Pair(image, residual, certainty, (truth * 1000 / plan.settings["scale"]).astype("f4"))
