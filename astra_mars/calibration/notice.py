@@ -32,7 +32,9 @@ def leftover_shift(
     # Voxels that are wider than the cells leave a residual of their own, as wide as they are.
     width = max(1, geometry.pixel * geometry.magnification / geometry.pitch)
     for axis, least in _LEAST.items():
-        explained, by_chance, curvature = np.sum([_sums(*band, axis) for band in bands], axis=0)
+        explained, by_chance, curvature = np.sum(
+            [_sums(r, p, w, axis) for r, p, w in bands], axis=0
+        )
         if explained > max(_PLAIN * width * by_chance, (least * width) ** 2 * curvature):
             return float(np.sqrt(explained / curvature))
     return 0.0

@@ -130,7 +130,7 @@ def _model(args: argparse.Namespace) -> tuple[Callable[..., Any], int]:
 
 def _refiner(args: argparse.Namespace) -> tuple[Callable[..., Any], int]:
     options = given(args, *_OF_A_REFINER, "threads")
-    options["dimensions"] = max(2, len(args.patch or ()))
+    options.setdefault("dimensions", max(2, len(args.patch or ())))
     total = sum(options.get(name, _DEFAULT[name]) for name in ("scans", "steps"))
     return functools.partial(learn_refiner, **options), total
 
