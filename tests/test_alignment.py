@@ -28,8 +28,8 @@ def jitter(angles, seed=0):
     return shifts - whole @ np.linalg.lstsq(whole, shifts)[0]
 
 
-def cone_scan(poses, given=CIRCLE):
-    readings = counts(chords(poses, given.rows, given.channels, BALLS))
+def cone_scan(poses, given=CIRCLE, balls=BALLS):
+    readings = counts(chords(poses, given.rows, given.channels, balls))
     return am.Scan(given, counts=readings, incident=1e4)
 
 
@@ -91,8 +91,9 @@ def test_a_moved_stage_is_told_from_a_moved_panel():
     panel = cone(64, channels=32, rows=12, size=(12, 48, 48), offset=11.0)
     panel = panel.replace(source_to_axis=50, source_to_detector=100)
     stage = orbit(panel.replace(offset=0), stage=-11.0)
+    oblong = [(9, 2, 0, 13, 0.02), (-8, -4, 0, 12, 0.02)]  # a round object looks alike in both
     for true in (panel, stage):
-        found = am.align(cone_scan(true.poses(), panel), threads=1).geometry
+        found = am.align(cone_scan(true.poses(), panel, oblong), threads=1).geometry
         assert np.abs(shadows(found) - shadows(true)).max() < 0.15
 
 

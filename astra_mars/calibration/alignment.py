@@ -33,7 +33,7 @@ _CHANCE = 2.5  # standard errors that a step may be due to noise
 _MOST_GAIN = 4.0  # by which a step is lengthened
 _BAD_VIEW = 5.0  # times the median misfit, which no shift has cured
 _LEAST, _LEAST_BINS = 0.08, 0.04  # channels, and bins, that a finding must move the rays by
-_WORSE = 1.05  # times the misfit before: a fit that ends there has failed
+_WORSE = 1.2  # times the misfit before: a fit that ends there has failed
 
 
 def align(scan: Scan, *, threads: int | None = None) -> Scan:
