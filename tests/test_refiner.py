@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cuda_stand_in import StandIn
 from numpy.testing import assert_allclose, assert_array_equal
 from phantoms import disc_image, noisy_scan, scanner, training_image, turn
 from scipy import ndimage
@@ -18,6 +19,7 @@ from astra_mars.model.refiner import FEATURES, Refiner, features, load_refiner
 from astra_mars.pipeline import defaults
 from astra_mars.pipeline.refinement import residual_image
 from astra_mars.projectors import make_operator
+from astra_mars.runtime.device import Device, to_host
 from astra_mars.runtime.threads import Workers
 
 GEOMETRY = scanner(size=(32, 32), pixel=2.0, channels=48, pitch=2.0, angles=turn(48, 180))
@@ -221,3 +223,18 @@ def test_training_without_pytorch_says_how_to_get_it(monkeypatch):
     monkeypatch.delitem(sys.modules, "astra_mars.training.network", raising=False)
     with pytest.raises(am.InputError, match=r"astra-mars\[train\]"):
         am.learn_refiner([training_image()])
+
+
+@pytest.mark.parametrize("shape", [(9, 12), (5, 6, 8)])
+def test_the_gpu_path_gives_the_cpus_correction(shape, monkeypatch):
+    StandIn(monkeypatch, cupy=True)
+    device, refiner = Device.find("cuda"), random_refiner(len(shape))
+
+    def correction(image, gradient, certainty):
+        return refiner(image, residual_image(1e8 * gradient, certainty), certainty)
+
+    given = random_inputs(*shape)
+    with device.use():
+        found = to_host(correction(*map(device.put, given)))
+    expected = correction(*given)
+    assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
