@@ -205,7 +205,7 @@ def test_training_lowers_the_error_of_its_pair():
     trainer = Trainer(dataclasses.replace(small, blocks=small.blocks[:1]), random)
     assert trainer.add(pair) == pytest.approx(40, rel=0.05)
     with thread_limit(1):
-        assert len(list(trainer.run(30))) == 30
+        assert len(list(trainer.run(250))) == 250
     assert np.std(noise + trainer.refiner({})(*pair[:3])) < 36
 
 
