@@ -38,7 +38,7 @@ _THINNEST = 8  # slices that it keeps, however wide they are
 _BASE = 0.5 * 2**30  # bytes of the interpreter, its libraries and the rows being read
 _SCREENING = 120  # bytes for each reading of a band, at the peak
 # Seconds on one core: to read, screen and fit a reading, and for a voxel in one view.
-_READING, _SCREENED, _FITTED, _RAY = 2e-8, 1e-7, 2e-8, 7e-10
+_READING, _SCREENED, _FITTED, _RAY = 3e-8, 1e-7, 4e-8, 7e-10
 
 
 @dataclass(frozen=True, eq=False)
