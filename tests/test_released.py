@@ -57,6 +57,9 @@ MODELS = {  # recorded settings and checkpoints name them, so a name keeps its c
     "mars3-tuned": "6ef7b20eb4a3",
     "mars-2d": "720890d730ba",
     "mars-3d": "7edccafd8bc0",
+    "mars-2d-v2": "2601a55ab2ac",
+    "refiner-2d": "110e30f9ed48",
+    "refiner-3d": "0c1830bfc0cd",
 }
 
 
