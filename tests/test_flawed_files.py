@@ -32,14 +32,14 @@ def test_an_odd_flat_or_dark_is_left_out(tmp_path, capsys, kind, value):
     frames[kind][2] = value
     views, path = flaws.photons(SINOGRAM)[:, None] + 100, tmp_path / "scan.h5"
     write_exchange(path, views, *frames, GEOMETRY.angles, "rad")
-    with pytest.warns(am.MarsWarning, match="1 odd flat or dark left out"):
+    with pytest.warns(am.MarsWarning, match="1 faulty flat or dark field left out"):
         scan = am.load_scan(path)
     assert miss(scan) < 1.2
     assert am.reconstruct(scan, method="ep", iterations=1).corrections == {"frames": 1}
     assert scan.electronic_sigma == pytest.approx(10, rel=0.2)
     assert (am.load_scan(path, skip="frames").electronic_sigma > 100) == (kind == 1)
     assert main(["info", str(path)]) == 0
-    assert "1 odd flat or dark left out" in capsys.readouterr().out
+    assert "1 faulty flat or dark field left out" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("dark", [0, 100])

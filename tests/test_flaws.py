@@ -76,7 +76,7 @@ def test_a_flicker_is_followed_through_the_views_that_show_no_air():
     long = [(-16, 0, 19, 0.03), (16, 0, 19, 0.03)]
     scan = flaws.flawed(flaws.flickering_beam, flaws.bench(), long)
     steady = am.reconstruct(flaws.flawed(flaws.clean, scan.geometry, long))
-    with pytest.warns(am.MarsWarning, match="96 views whose beam level"):
+    with pytest.warns(am.MarsWarning, match="96 views normalised for beam intensity"):
         images = am.reconstruct(scan).image, steady.image
     flickering, steady = (flaws.error(image, scan.geometry, long) for image in images)
     assert flickering < 1.1 * steady

@@ -34,6 +34,7 @@ def script():
 def by_library(script, init=None, readings=(), **options):
     rays, grid = map(astra.data2d.get_geometry, (script.data, script.volume))
     scan = am.Scan.from_astra(rays, grid, script.sinogram, **dict(readings))
+    options = {"refine": False} | options  # the plugin refines only with `Refine`
     return am.reconstruct(scan, init=init, device="cpu", rays=1, **options).image
 
 
@@ -186,6 +187,7 @@ def test_a_changed_geometry_is_followed(script):
         ({"Gamma": 40, "Paper": True}, {"gamma": [40] * 5, "paper": True}),
         ({"Paper": np.True_, "Solver": "lalm"}, {"paper": True, "solver": "lalm"}),
         ({"min_constraint": -np.inf}, {"lower": -np.inf}),
+        ({"Refine": True}, {"refine": True}),
         (
             {"Incident": [3e4] * 56, "electronic_sigma": 50},
             {"readings": {"incident": [3e4] * 56, "electronic_sigma": 50}},

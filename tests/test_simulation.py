@@ -58,7 +58,7 @@ def test_an_image_that_stops_every_photon_gets_a_warning():
     [
         ({"image": 1000 * (IMAGE / WATER - 1)}, "look like HU"),
         ({"image": IMAGE[1:]}, r"\(64, 64\), got \(63, 64\)"),
-        ({"image": IMAGE[0]}, "2D"),
+        ({"image": IMAGE[0]}, r"got \(64,\)"),
         ({"geometry": "siemens"}, "mayo, ge"),
         ({"geometry": "mayo"}, "width of a pixel"),
         ({"pixel": 0.5}, "the geometry's 1"),

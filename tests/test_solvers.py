@@ -56,7 +56,7 @@ def test_lalm_is_algorithm_2_to_the_letter():
     ("options", "tolerance"),
     [
         ({"method": "ep"}, 1e-3),
-        ({"method": "mars"}, 5e-3),
+        ({"method": "mars", "refine": False}, 5e-3),
         ({"model": "mars2", "paper": True}, 1e-2),  # hard thresholds have many local minima
     ],
 )

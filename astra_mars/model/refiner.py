@@ -29,10 +29,7 @@ FEATURES = 3
 _MEAN_REACH = 2  # pixels each way, of the local mean that is taken off
 _AIR = 60.0  # below this the image is near its lower bound, where its errors are one-sided
 _RESIDUAL_GAIN, _RESIDUAL_POWER = 0.7, 0.6  # scale the residual to the size of the image's error
-_TILE = {
-    2: (1024, 1024),
-    3: (152, 152, 152),
-}  # the largest, which takes about 0.7 GiB with its halo
+_TILE = {2: (1024, 1024), 3: (152, 152, 152)}  # the largest; with its halo it takes 0.7 GiB
 
 
 @dataclass(frozen=True, eq=False)

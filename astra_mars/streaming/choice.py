@@ -136,15 +136,22 @@ def _local(
 
     # Gains and levels are found from a residual, and each pass finds them better.
     passes = 3 if readings.faults else 1 if voxels > _HUGE else 2
-    schedule = _schedule(plan, model, passes)
+    schedule = _schedule(plan, model, passes, hurried=voxels > _QUICK_CONE)
     return Local(plan.geometry, settings, [], beam, setting, model, max(k, 1e-3), group, schedule)
 
 
-def _schedule(plan: Iterative, model: LocalModel, passes: int) -> tuple[tuple[Iteration, ...], ...]:
-    """The iterations of each pass. The noisier the scan, the softer the start and the longer."""
+def _schedule(
+    plan: Iterative, model: LocalModel, passes: int, hurried: bool
+) -> tuple[tuple[Iteration, ...], ...]:
+    """The iterations of each pass. The noisier the scan, the softer the start and the longer.
+
+    A large scan is `hurried`: it takes a third fewer iterations, for a few per cent more error.
+    """
     own, learned = plan.settings["prior"] is not None, isinstance(plan.setting.prior, Learned)
-    alone = math.ceil(_ROUGH + _AN_OCTAVE * math.log2(model.softness))
-    counts = [_ROUGH] * (passes - 1) + [alone if passes == 1 else max(alone - 2, _ROUGH + 1)]
+    rough = _ROUGH - hurried
+    alone = math.ceil(rough + _AN_OCTAVE * math.log2(model.softness))
+    last = alone if passes == 1 else max(alone - 2 - hurried, _ROUGH + 1)
+    counts = [rough] * (passes - 1) + [last]
     if (total := plan.settings["iterations"]) is not None:
         passes = max(min(passes, total // (_ROUGH + 1)), 1)
         counts = [(total + number) // passes for number in range(passes)]
@@ -154,7 +161,7 @@ def _schedule(plan: Iterative, model: LocalModel, passes: int) -> tuple[tuple[It
     def iterations(number: int, count: int) -> Iterator[Iteration]:
         first = 0 if own else _RESTART if number else 1
         for left in reversed(range(count)):
-            fine = number == passes - 1 and left < _FINE
+            fine = number == passes - 1 and left < _FINE - hurried
             yield Iteration(first * left / max(count - 1, 1), learned and not fine)
 
     return tuple(tuple(iterations(*each)) for each in enumerate(counts))
