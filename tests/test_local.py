@@ -307,3 +307,12 @@ def test_an_interior_scan_and_a_dense_pin_come_out_better_than_by_fdk():
         scan, truth = noisy(balls=balls), ball_volume(GEOMETRY, balls)[:, scored]
         fdk, local = (am.reconstruct(scan, **way).image for way in ({"method": "fdk"}, LOCAL))
         assert error(local[:, scored], truth) < error(fdk[:, scored], truth)
+
+
+@pytest.mark.parametrize(("rows", "noticed"), [(slice(None), True), (slice(0, 6), False)])
+def test_views_are_out_of_place_only_if_most_rows_say_so(scan, small_parts, recwarn, rows, noticed):
+    counts = scan.readings.copy()
+    for view, shift in enumerate(np.random.default_rng(1).integers(-1, 2, GEOMETRY.views)):
+        counts[rows, view] = np.roll(counts[rows, view], shift, axis=-1)
+    am.reconstruct(scan.replace(counts=counts), **QUICK)
+    assert any("--align" in str(warning.message) for warning in recwarn) == noticed

@@ -10,6 +10,7 @@ import collections
 import functools
 import hashlib
 import json
+import statistics
 import time
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -245,14 +246,17 @@ class Passes:
 
         fits = {band: fit(band) for band in route.refitted(number)}
         self._keep(fits.values(), side_by_side=True)
-        for task in fits.values():
-            self._count(task.name)
+        shifts = [self._count(task.name).shift for task in fits.values()]
+        # Rays past the volume's ends mislead the outer bands. A true shift shows in most.
+        self.summary.shift = statistics.median_high(shifts)
         self._scratch.drop(raw)
         return self._pieces("residual", {(band.start, 0): t.name for band, t in fits.items()})
 
-    def _count(self, name: str) -> None:
+    def _count(self, name: str) -> Summary:
         rows, *figures = json.loads(str(mapped(self._scratch[name]["summary"])))
-        self.summary.add(Summary({int(row): counts for row, counts in rows.items()}, *figures))
+        summary = Summary({int(row): counts for row, counts in rows.items()}, *figures)
+        self.summary.add(summary)
+        return summary
 
     def _keep(self, tasks: Iterable[Task], side_by_side: bool = False) -> None:
         for _ in self._results(tasks, store=True, side_by_side=side_by_side):
