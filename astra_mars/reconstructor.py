@@ -59,7 +59,7 @@ class Reconstructor:
         self.geometry, self._options = geometry, checked(options)
         self._resources = Resources(geometry, self._options)
         named = "model" in self._options
-        self._model = Learned.named(DEFAULTS | self._options, geometry) if named else None
+        self._model = Learned.named(DEFAULTS | self._options) if named else None
         if self._options.get("method") != "fbp":
             exact = self._options.get("paper") or self._options.get("solver") == "lalm"
             self._resources.widened(self._options.get("margin")).operator(bool(exact))

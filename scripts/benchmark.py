@@ -14,6 +14,7 @@ Each part writes PART.md and PART.json as soon as it is done:
     cone      cone_bone, growth with the size, and the projectors beside mbirjax and RTK
     large     whole cone beams of the scans in large/, and parts of 1000 and 2000 pixels
     orbits    the scans in orbits/, and a helix's memory against its length
+    refiner   what the refiner adds to a run, and its network beside ONNX Runtime
     learning  the time to learn MARS5 from paper/training
     volume    growth with the height, resuming, and a cluster
 
@@ -33,6 +34,7 @@ from bench import (
     learning,
     orbits,
     peers,
+    refiner,
     scaling,
     stacks,
     volume,
@@ -51,6 +53,7 @@ PARTS = {
     "cone": cone.report,
     "large": large.report,
     "orbits": orbits.report,
+    "refiner": refiner.report,
     "learning": learning.report,
     "volume": volume.report,
 }

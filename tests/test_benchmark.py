@@ -70,7 +70,8 @@ def test_a_quick_run_writes_each_part(tmp_path, monkeypatch, forks):
         return run_in_a_fork(*arguments)
 
     monkeypatch.setattr(commands, "run_python", run_python)
-    parts, out = ["commands", "peers", "kernels", "scaling", "wide", "learning"], tmp_path / "out"
+    parts = ["commands", "peers", "kernels", "scaling", "wide", "refiner", "learning"]
+    out = tmp_path / "out"
     benchmark.main(["--data", str(folder), "-o", str(out), "--quick", "--parts", *parts])
     assert {path.stem for path in out.glob("*.md")} == set(parts)
     reports = {part: json.loads((out / f"{part}.json").read_text()) for part in parts}

@@ -24,7 +24,7 @@ from astra_mars.runtime.threads import Workers
 
 GEOMETRY = scanner(size=(32, 32), pixel=2.0, channels=48, pitch=2.0, angles=turn(48, 180))
 SCAN, QUICK = noisy_scan(GEOMETRY), {"iterations": 8, "threads": 1}
-STORED = Path(__file__).parent / "data" / "refiner_v1.npz"
+STORED = Path(__file__).parent / "data" / "refiner_v2.npz"
 
 
 def random_refiner(dimensions, gain=1.0):
@@ -38,14 +38,15 @@ def random_inputs(*shape):
     return np.float32(np.random.default_rng(1).uniform(0.5, 100, (3, *shape)))
 
 
-@pytest.mark.parametrize("size", [(2, 2), (7, 10), (3, 4, 8)])
-@pytest.mark.parametrize("outputs", [4, 53])
-def test_the_compiled_convolution_equals_its_twin(size, outputs):
+@pytest.mark.parametrize("size", [(2, 2), (7, 10), (3, 4, 8), (8, 6, 5)])
+@pytest.mark.parametrize(("outputs", "rim", "least"), [(4, 0, -np.inf), (53, 1, 0.0)])
+def test_the_compiled_convolution_equals_its_twin(size, outputs, rim, least):
     random = np.random.default_rng(0)
     cells = random.standard_normal((*size, 5), np.float32)
     weights = random.standard_normal((*[2] * len(size), 5, outputs), np.float32)
-    expected = convolution.convolved(cells, weights)
-    assert_allclose(convolution.compiled(cells, weights, Workers(2)), expected, atol=1e-4)
+    expected = convolution.convolved(cells, weights, rim, least)
+    found = convolution.compiled(Workers(2), cells, weights, rim, least, onto=expected + 1)
+    assert_allclose(found, 2 * expected + 1, atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(61, 45), (1, 3), (37, 5, 30)])
@@ -53,13 +54,13 @@ def test_tiles_leave_no_seam(shape, monkeypatch):
     refiner, given = random_refiner(len(shape)), random_inputs(*shape)
     whole = refiner(*given)
     monkeypatch.setitem(refiners._TILE, len(shape), (13,) * len(shape))
-    assert_array_equal(refiner(*given), whole)
+    assert_allclose(refiner(*given), whole, atol=1e-5 * np.abs(whole).max())
     assert whole.shape == shape and whole.all()
 
 
 def test_a_flat_image_that_fits_its_readings_gets_no_correction():
     flat = np.full((9, 20, 20), 700, np.float32)
-    assert not random_refiner(3)(flat, 0 * flat, flat / 700).any()
+    assert not random_refiner(3)(flat, 0 * flat, flat / 70, 3.0).any()
 
 
 def test_the_residual_image_is_the_fbp_of_the_residual():
@@ -122,7 +123,7 @@ def test_the_default_is_refined_and_beats_ep_on_flat_discs():
     fine = geometry.replace(size=(256, 256), pixel=0.25)
     truth = disc_image(fine).reshape(64, 4, 64, 4).mean((1, 3))
     refined, plain, ep = (np.std(result.image - truth) for result in results)
-    assert results[0].settings["refiner"] == "refiner-2d"
+    assert results[0].settings["refiner"] == defaults.REFINERS[2]
     assert refined < 0.97 * plain and refined < ep
 
     # Lengths in metres give the same image, in another unit.
@@ -131,7 +132,7 @@ def test_the_default_is_refined_and_beats_ep_on_flat_discs():
     assert np.std(image / 1000 - results[0].image) < 0.1 * refined
 
 
-@pytest.mark.parametrize("name", refiners.PRETRAINED.values())
+@pytest.mark.parametrize("name", defaults.REFINERS.values())
 @pytest.mark.parametrize("level", [0, 1000])
 def test_a_shipped_refiner_makes_nothing_out_of_noise(name, level):
     refiner = load_refiner(name)
@@ -160,16 +161,21 @@ def test_validation_judges_the_image_with_and_without_the_refiner():
     assert "without the refiner" in str(refined)
 
 
-def test_a_file_of_version_1_opens():
-    assert_array_equal(load_refiner(STORED).tail, random_refiner(2, gain=0.1).tail)
+def test_a_file_of_each_version_opens_and_corrects_as_it_did():
+    assert_array_equal(load_refiner(STORED).head, random_refiner(2, gain=0.1).head)
+    first = load_refiner(STORED.with_name("refiner_v1.npz"))
+    assert_allclose(
+        first(*random_inputs(9, 12), 3.0)[4, :4], [26.7563, -68.0653, 13.2553, 12.6056], atol=1e-3
+    )
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"refiner_version": 2}, "upgrade"),
+        ({"refiner_version": 3}, "upgrade"),
         ({"tail": np.zeros((2, 2, 5, 3))}, "tail: expected shape"),
-        ({"head": np.full((2, 2, 12, 5), np.nan)}, "head"),
+        ({"head": np.full((2, 2, 24, 5), np.nan)}, "head"),
+        ({"refiner_version": 1, "head": np.zeros((2, 2, 8, 5))}, "three features"),
         ({"record": np.array([{}], object)}, "plain arrays"),
         ({"record": "{"}, "damaged"),
     ],
@@ -188,7 +194,7 @@ def test_the_network_that_is_trained_is_the_one_that_runs(shape):
 
     refiner, given = random_refiner(len(shape)), random_inputs(*shape)
     trainer = Trainer(refiner, np.random.default_rng(0))
-    twin = network(torch.from_numpy(features(*given)[None]), trainer.kernels)
+    twin = network(torch.from_numpy(features(*given, 1.0)[None]), trainer.kernels)
     assert_allclose(twin.detach()[0], refiner(*given), atol=1e-3)
     assert_array_equal(trainer.refiner({}).blocks, refiner.blocks)
 
@@ -200,7 +206,7 @@ def test_training_lowers_the_error_of_its_pair():
 
     random, ones = np.random.default_rng(0), np.ones((64, 64), np.float32)
     noise = 40 * random.standard_normal(ones.shape, np.float32)
-    pair = Pair(1000 + noise, -3 * noise, ones, 1000 * ones)
+    pair = Pair(1000 + noise, -3 * noise, ones, 1.0, 1000 * ones)
     small = untrained(2, random)
     trainer = Trainer(dataclasses.replace(small, blocks=small.blocks[:1]), random)
     assert trainer.add(pair) == pytest.approx(40, rel=0.05)

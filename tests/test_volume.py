@@ -195,7 +195,7 @@ def test_a_later_release_goes_on_with_the_choices_that_were_made(scan, monkeypat
     finish(scan, "whole.npy", method="mars")
     interrupt(scan, "v.npy", 2, method="mars")
     monkeypatch.setattr("astra_mars.volume.job.SOFTWARE", "astra-mars 99")
-    monkeypatch.setattr("astra_mars.pipeline.defaults.DEFAULT_MODEL", "mars2")
+    monkeypatch.setattr("astra_mars.pipeline.defaults.MODELS", {2: "mars2"})
     monkeypatch.setattr("astra_mars.pipeline.estimates.intensity_scale", lambda images: 1.0)
     assert finish(scan, "v.npy", method="mars") == 2
     np.testing.assert_array_equal(np.load("v.npy"), np.load("whole.npy"))

@@ -1,11 +1,8 @@
 """A learned model and its file."""
 
-import functools
 import json
 import math
-import os
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,13 +14,14 @@ from ..runtime.files import PathLike, atomic, read_npz
 from .layers import update_codes
 from .patches import coverage, extract, overlap_add, patch_grid
 from .recipe import Recipe
+from .shipped import load
 
 FORMAT_VERSION = 2
 MAX_LAYERS = 32
 MAX_PATCH = 16  # a side; a box holds no more pixels than the largest square
 PRETRAINED = (
     *("st", "mars2", "mars3", "mars5", "mars7"),  # from the paper's Algorithm 1
-    *("mars3-tuned", "mars-2d", "mars-2d-v2", "mars-3d"),
+    *("mars3-tuned", "mars-2d", "mars-2d-v2", "mars-2d-v3", "mars-3d", "mars-3d-v2"),
 )
 _RECIPE_KEYS = "beta", "gamma", "ramp", "profile"
 _TUNED_KEYS = "tail", "edges", "stride"
@@ -141,20 +139,7 @@ def checked_box(patch: Any) -> tuple[int, ...]:
 
 def load_model(source: "PathLike | Model") -> Model:
     """A pretrained model by name, or one from a file."""
-    if isinstance(source, Model):
-        return source
-    if isinstance(source, str) and source.lower() in PRETRAINED:
-        return _pretrained(source.lower())
-    if not isinstance(source, str | os.PathLike) or not os.path.exists(source):
-        raise InputError(
-            f"model: expected one of {', '.join(PRETRAINED)} or a file that exists, got {source}"
-        )
-    return _read(source)
-
-
-@functools.cache
-def _pretrained(name: str) -> Model:
-    return _read(Path(__file__).with_name("pretrained") / f"{name}.npz")
+    return source if isinstance(source, Model) else load("model", source, PRETRAINED, _read)
 
 
 def _read(path: PathLike) -> Model:

@@ -11,7 +11,7 @@ from .recipe import Recipe
 
 _EDGES = 6e4  # the weight of the EP term beside MARS: a fifth of its weight alone
 _TAIL = 0.05  # of a filter with the mean roughness
-_SMOOTHEST = 0.25  # the share of the threshold that `smoothest_filters` get
+SMOOTHEST = 0.25  # the share of the threshold that `smoothest_filters` get
 
 
 def default_recipe(model: Model) -> Recipe:
@@ -22,17 +22,18 @@ def default_recipe(model: Model) -> Recipe:
     roughness = _roughness(model)  # noise and ripples are made of the rough filters
     return dataclasses.replace(
         recipe,
-        profile=recipe.profile * np.where(smoothest_filters(model), _SMOOTHEST, 1),
+        profile=recipe.profile
+        * np.where(smoothest_filters(model, 1 + model.dimensions), SMOOTHEST, 1),
         tail=_TAIL * roughness / roughness.mean(),
         edges=_EDGES,
     )
 
 
-def smoothest_filters(model: Model) -> np.ndarray:
-    """Which filters are the patch's mean and its slopes. A faint lesion is made of them, and would
-    lose its contrast under the full threshold."""
+def smoothest_filters(model: Model, count: int) -> np.ndarray:
+    """Which filters are the patch's mean, its slopes, and so on up to `count`. A faint lesion is
+    made of them, and would lose its contrast under the full threshold."""
     chosen = np.zeros(model.transforms.shape[:2], bool)
-    chosen[0, np.argsort(_roughness(model)[0])[: 1 + model.dimensions]] = True
+    chosen[0, np.argsort(_roughness(model)[0])[:count]] = True
     return chosen
 
 

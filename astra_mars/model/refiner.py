@@ -9,9 +9,7 @@ import functools
 import itertools
 import json
 import math
-import os
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,13 +20,16 @@ from ..runtime.device import Array, namespace
 from ..runtime.files import PathLike, atomic, read_npz
 from ..runtime.threads import Workers
 from . import convolution
+from .shipped import load
 
-FORMAT_VERSION = 1
-PRETRAINED = {2: "refiner-2d", 3: "refiner-3d"}
-FEATURES = 3
+FORMAT_VERSION = 2
+PRETRAINED = "refiner-2d", "refiner-3d"
+FEATURES = 6
 _MEAN_REACH = 2  # pixels each way, of the local mean that is taken off
 _AIR = 60.0  # below this the image is near its lower bound, where its errors are one-sided
-_RESIDUAL_GAIN, _RESIDUAL_POWER = 0.7, 0.6  # scale the residual to the size of the image's error
+_USUAL_ERROR, _ERROR_FALL = 40.0, 0.4  # the image's error at k = 1, and its fall as a power of k
+_DETAIL_GAIN, _RESIDUAL_GAIN, _CERTAINTY_GAIN = 0.2, 0.7, 0.7
+_MOST_CERTAIN, _SPARSEST = 20.0, 4.0  # that training shows; a scan past these is treated as at them
 _TILE = {2: (1024, 1024), 3: (152, 152, 152)}  # the largest; with its halo it takes 0.7 GiB
 
 
@@ -73,7 +74,12 @@ class Refiner:
         return _MEAN_REACH + 2 * (len(self.blocks) + 2)
 
     def __call__(
-        self, image: Array, residual: Array, certainty: Array, workers: Workers | None = None
+        self,
+        image: Array,
+        residual: Array,
+        certainty: Array,
+        undersampling: float = 1.0,
+        workers: Workers | None = None,
     ) -> Array:
         """The correction to add to `image`. All are in the solver's units, and of one shape.
 
@@ -83,9 +89,10 @@ class Refiner:
         Args:
             residual: the FBP of y - Ax, with a bare ramp filter.
             certainty: k.
+            undersampling: the image's width over the number of views; at least 1.
         """
         xp = namespace(image)
-        on_cpu = functools.partial(convolution.compiled, workers=workers or Workers(1))
+        on_cpu = functools.partial(convolution.compiled, workers or Workers(1))
         convolve = on_cpu if xp is np else convolution.convolved
         kernels = [xp.asarray(kernel) for kernel in (self.head, self.blocks, self.tail)]
         correction = xp.zeros_like(image)
@@ -93,7 +100,8 @@ class Refiner:
         for spans in itertools.product(*(_spans(n, most, self.halo) for n, most in sides)):
             tile, read, kept = zip(*spans, strict=True)
             for index in np.ndindex(image.shape[: -self.dimensions]):  # a 2D refiner's slices
-                given = features(*(each[index + read] for each in (image, residual, certainty)))
+                part = index + read
+                given = features(image[part], residual[part], certainty[part], undersampling)
                 correction[index + tile] = _network(given, convolve, *kernels)[kept]
         return correction
 
@@ -105,24 +113,42 @@ class Refiner:
             np.savez(file, **arrays)
 
 
-def features(image: Array, residual: Array, certainty: Array) -> Array:
-    """What the network sees, along a new last axis: detail, detail near air, and the residual."""
-    xp = namespace(image)
-    near_air = xp.minimum(xp.maximum(image, 0.0), _AIR)
-    scaled = _RESIDUAL_GAIN * residual * certainty**_RESIDUAL_POWER
-    return xp.stack([_detail(image), _detail(near_air), scaled], axis=-1)
+def features(image: Array, residual: Array, certainty: Array, undersampling: float) -> Array:
+    """What the network sees, along a new last axis. All have about the size of the image's error.
+
+    How much the penalty blurs depends on the noise and on the number of views. The network sees
+    those only as factors of the detail, so that they alone can cause no correction.
+    """
+    xp, detail = namespace(image), _detail(image)
+    strong, error = _DETAIL_GAIN * detail, _USUAL_ERROR * certainty**-_ERROR_FALL
+    seen = [
+        strong,
+        _detail(xp.minimum(xp.maximum(image, 0.0), _AIR)),
+        _RESIDUAL_GAIN * residual * certainty ** (1 - _ERROR_FALL),
+        detail / xp.sqrt(1 + xp.abs(detail) / error),  # faint detail whole, and edges subdued
+        strong * xp.log(xp.minimum(certainty, _MOST_CERTAIN)) * _CERTAINTY_GAIN,
+        strong * math.log(min(undersampling, _SPARSEST)),
+    ]
+    return xp.stack(seen, axis=-1)
 
 
-def _network(given: Array, convolve: Any, head: Array, blocks: Array, tail: Array) -> Array:
+def _network(given: Array, convolve: Any, *kernels: Array) -> Array:
     """The correction, from the `features`."""
     xp, size = namespace(given), given.shape[:-1]
-    # The sides become even, and long enough for two cells.
-    padded = _padded(given, [1 + max(n + n % 2, 4) - n for n in size])
-    cells = convolve(_folded(padded), head)
+    # The sides become even, and long enough for two cells, with one more pixel at each end.
+    padded = xp.zeros((*(max(n + n % 2, 4) + 2 for n in size), FEATURES), dtype=given.dtype)
+    inside = tuple(slice(1, 1 + n) for n in size)
+    padded[(*inside, ...)] = given
+    return _unfolded(convolutions(_folded(padded), convolve, *kernels))[inside]
+
+
+def convolutions(cells: Array, convolve: Any, head: Array, blocks: Array, tail: Array) -> Array:
+    """From the folded features to the folded correction."""
+    cells = convolve(cells, head)
     for block in range(blocks.shape[0]):
-        hidden = xp.maximum(convolve(cells, blocks[block, 0, ...]), 0.0)
-        cells += convolve(_padded(hidden), blocks[block, 1, ...])
-    return _unfolded(convolve(_padded(cells), tail))[tuple(slice(1, 1 + n) for n in size)]
+        hidden = convolve(cells, blocks[block, 0, ...])
+        cells = convolve(hidden, blocks[block, 1, ...], rim=1, least=0.0, onto=cells)
+    return convolve(cells, tail, rim=1)
 
 
 def _detail(image: Array) -> Array:
@@ -133,15 +159,6 @@ def _detail(image: Array) -> Array:
         wider, before = xp.take(mean, xp.asarray(places), axis=axis), (slice(None),) * axis
         mean = sum(wider[(*before, slice(first, first + n), ...)] for first in range(width)) / width
     return image - mean
-
-
-def _padded(cells: Array, after: list[int] | None = None) -> Array:
-    """With one zero before each side, and one or `after` behind it."""
-    *size, channels = cells.shape
-    sides = [1 + n + more for n, more in zip(size, after or [1] * len(size), strict=True)]
-    wider = namespace(cells).zeros((*sides, channels), dtype=cells.dtype)
-    wider[(*(slice(1, 1 + n) for n in size), ...)] = cells
-    return wider
 
 
 def _corners(dimensions: int) -> list[tuple[int, ...]]:
@@ -173,19 +190,7 @@ def _spans(length: int, most: int, halo: int) -> list[tuple[slice, slice, slice]
 
 def load_refiner(source: PathLike) -> Refiner:
     """A shipped refiner by name, or one from a file."""
-    if isinstance(source, str) and source.lower() in PRETRAINED.values():
-        return _pretrained(source.lower())
-    if not os.path.exists(source):
-        raise InputError(
-            f"refiner: expected one of {', '.join(PRETRAINED.values())} or a file that exists, "
-            f"got {source}"
-        )
-    return _read(source)
-
-
-@functools.cache
-def _pretrained(name: str) -> Refiner:
-    return _read(Path(__file__).with_name("pretrained") / f"{name}.npz")
+    return load("refiner", source, PRETRAINED, _read)
 
 
 def _read(path: PathLike) -> Refiner:
@@ -203,8 +208,20 @@ def _read(path: PathLike) -> Refiner:
                 "upgrade astra-mars"
             )
         record = dict(json.loads(str(arrays["record"])))
-        return Refiner(arrays["head"], arrays["blocks"], arrays["tail"], record)
+        head = _from_version_1(arrays["head"]) if version == 1 else arrays["head"]
+        return Refiner(head, arrays["blocks"], arrays["tail"], record)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, TypeError):
         raise InputError(f"{path}: its record is not JSON, so the file is damaged") from None
+
+
+def _from_version_1(head: np.ndarray) -> np.ndarray:
+    """It saw only the first three features, and the first without its gain."""
+    head = checks.array("head", head)
+    if head.ndim < 2 or head.shape[-2] % 3:
+        raise InputError(f"head: expected three features for each pixel, got shape {head.shape}")
+    wider = np.zeros((*head.shape[:-2], head.shape[-2] // 3, FEATURES, head.shape[-1]), np.float32)
+    wider[..., :3, :] = head.reshape(wider[..., :3, :].shape)
+    wider[..., 0, :] /= _DETAIL_GAIN
+    return wider.reshape(*head.shape[:-2], -1, head.shape[-1])

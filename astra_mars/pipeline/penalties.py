@@ -40,7 +40,7 @@ class Named(NamedTuple):
 
 
 class Prior(Protocol):
-    """Made from the geometry and the settings, in which `dimensions` is decided."""
+    """Made from the settings, in which `dimensions` is decided."""
 
     chosen: Given  # the settings that it filled in
     box: tuple[int, ...]  # the smallest unknown that it takes
@@ -53,7 +53,7 @@ class Edges:
     box: tuple[int, ...] = (1, 1)
     coded, beta = False, defaults.EP_BETA
 
-    def __init__(self, settings: Given, geometry: Geometry) -> None:
+    def __init__(self, settings: Given) -> None:
         self.chosen = {"beta": self.beta if settings["beta"] is None else settings["beta"]}
         self._weight = self.chosen["beta"] * 2 ** settings["strength"]
 
@@ -68,8 +68,8 @@ class PaperEdges(Edges):
 class Learned:
     coded = True
 
-    def __init__(self, settings: Given, geometry: Geometry) -> None:
-        (name, self.model), self._gain = self.named(settings, geometry), 2 ** settings["strength"]
+    def __init__(self, settings: Given) -> None:
+        (name, self.model), self._gain = self.named(settings), 2 ** settings["strength"]
         self.box = self.model.box
         given = {key: settings[key] for key in ("beta", "gamma") if settings[key] is not None}
         if "gamma" in given:
@@ -78,24 +78,19 @@ class Learned:
         self.chosen = {"model": name, "beta": self._recipe.beta, "gamma": self._recipe.gamma}
 
     @classmethod
-    def named(cls, settings: Given, geometry: Geometry) -> Named:
+    def named(cls, settings: Given) -> Named:
         """The model that was asked for, or the default one."""
-        named = Named.of(settings["model"] or cls._default_model(settings, geometry))
+        named = Named.of(settings["model"] or cls._default_model(settings))
         if settings["method"] == "st" and (layers := named.model.layers) > 1:
             raise InputError(f"model: method st expects one layer, got {layers}; use mars")
         return named
 
     @staticmethod
-    def _default_model(settings: Given, geometry: Geometry) -> str:
-        if settings["dimensions"] == 3:
-            return "mars-3d"
-        if settings["method"] == "st":
+    def _default_model(settings: Given) -> str:
+        if settings["method"] == "st" and settings["dimensions"] == 2:
             return "st"
-        # Programs that give these numbers chose them for the older model. It also holds the
-        # finest detail more firmly, which few views leave to the prior alone.
         by_hand = settings["beta"] is not None or settings["gamma"] is not None
-        few = defaults.undersampling(geometry) > defaults.FEW_VIEWS
-        return "mars3-tuned" if by_hand or few else defaults.DEFAULT_MODEL
+        return (defaults.MODELS_BY_HAND if by_hand else defaults.MODELS)[settings["dimensions"]]
 
     def _default_recipe(self, given: Given) -> Recipe:
         return recipe_rules.default_recipe(self.model)
@@ -117,7 +112,7 @@ class Learned:
 
 class PaperLearned(Learned):
     @staticmethod
-    def _default_model(settings: Given, geometry: Geometry) -> str:
+    def _default_model(settings: Given) -> str:
         return "st" if settings["method"] == "st" else "mars5"
 
     def _default_recipe(self, given: Given) -> Recipe:
@@ -140,7 +135,7 @@ class Own:
     box: tuple[int, ...] = (1, 1)
     coded = True
 
-    def __init__(self, settings: Given, geometry: Geometry) -> None:
+    def __init__(self, settings: Given) -> None:
         self.chosen: dict[str, Any] = {}
         self._make, self._gain = settings["prior"], 2 ** settings["strength"]
 

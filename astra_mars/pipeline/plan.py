@@ -248,7 +248,7 @@ def make_plan(
     if geometry.beam in POSED and settings["scale"] is None:
         options = options | {"scale": scale_on_any_orbit(stack, sample, settings, resources)}
     cost = make_cost(resources, options, scans)
-    prior = (Own if settings["prior"] else cost.priors[settings["method"]])(settings, geometry)
+    prior = (Own if settings["prior"] else cost.priors[settings["method"]])(settings)
     refiner, refinement = choose_refiner(settings, len(prior.box), resources.is_own)
     settings |= dataclasses.asdict(cost) | prior.chosen | refinement
     wide = geometry.widened(cost.margin)

@@ -107,8 +107,8 @@ def pose(
         )
         if count > 1:
             problem = dataclasses.replace(problem, shown=resources.device.put(shown))
-        refiner = setting.refiner
-        refine = functools.partial(refined, refiner, to_host(k)) if refiner else None
+        refiner, sparse = setting.refiner, defaults.undersampling(geometry)
+        refine = functools.partial(refined, refiner, to_host(k), sparse) if refiner else None
         given = any(image is not None for image in work.init)
         if cost.warm_up and setting.prior.coded and not given and not watch.late():
             convex = edges(site, defaults.PAPER_EP_BETA, defaults.EP_DELTA)

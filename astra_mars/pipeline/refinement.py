@@ -11,7 +11,7 @@ import scipy.fft
 
 from ..core.options import Given
 from ..errors import InputError, MarsWarning
-from ..model.refiner import PRETRAINED, Refiner, load_refiner
+from ..model.refiner import Refiner, load_refiner
 from ..runtime.device import Array, dot, namespace
 from ..solvers import Problem
 from . import defaults
@@ -45,7 +45,7 @@ def choose_refiner(settings: Given, dimensions: int, own: bool) -> tuple[Refiner
         warnings.warn(f"refine: the image is not refined, as {cause}", MarsWarning, stacklevel=2)
     if cause or not wanted:
         return None, {"refine": False, "refiner": None}
-    refiner = load_refiner(source := source or PRETRAINED[dimensions])
+    refiner = load_refiner(source := source or defaults.REFINERS[dimensions])
     if refiner.dimensions > settings["dimensions"]:
         raise InputError(
             "refiner: this one is for volumes, but each slice is reconstructed by itself; "
@@ -54,12 +54,15 @@ def choose_refiner(settings: Given, dimensions: int, own: bool) -> tuple[Refiner
     return refiner, {"refine": True, "refiner": source}
 
 
-def refined(refiner: Refiner, certainty: Array, problem: Problem, image: Array) -> Array:
+def refined(
+    refiner: Refiner, certainty: Array, undersampling: float, problem: Problem, image: Array
+) -> Array:
     """`image` with as much of the refiner's correction as the readings allow."""
     # The robust data term learns from each call, and the solver may yet go on with it.
     misfit, gradient = dataclasses.replace(problem, fit=copy.copy(problem.fit)).misfit(image)
     certainty = namespace(image).asarray(certainty)
-    correction = refiner(image, residual_image(gradient, certainty), certainty, problem.workers)
+    residual = residual_image(gradient, certainty)
+    correction = refiner(image, residual, certainty, undersampling, problem.workers)
     correction = problem.clip(image + correction) - image
     projected = problem.operator.forward(correction)
     slope, curvature = dot(gradient, correction), dot(problem.weights * projected, projected)

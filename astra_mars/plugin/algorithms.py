@@ -136,7 +136,7 @@ class _Pwls(_Algorithm):
             kind = PaperLearned if settings.get("paper") else Learned
             named = {"method": self.method, "model": settings.get("model")}
             named["dimensions"] = len(scan.geometry.grid)
-            layers = kind.named(DEFAULTS | named, scan.geometry).model.layers
+            layers = kind.named(DEFAULTS | named).model.layers
             gamma = settings["gamma"]
             gamma = gamma if isinstance(gamma, list) else [gamma] * layers
             settings["gamma"] = checks.per_layer("gamma", gamma, layers)

@@ -63,11 +63,14 @@ def _sources(function: Callable[..., Any]) -> list[Path]:
 
 @functools.cache
 def _imported_by(file: Path, changed: int) -> list[Path]:
-    places = []
+    files = []
     for dots, module, names in _RELATIVE_IMPORT.findall(file.read_text("utf-8")):
         base = file.parents[len(dots) - 1].joinpath(*module.split("."))
-        places += [base, base / "__init__", *(base / name for name in re.findall(r"\w+", names))]
-    return [path for place in places if (path := place.with_name(f"{place.name}.py")).is_file()]
+        for name in re.findall(r"\w+", names):
+            # A package's own file may import everything, so it counts only for what is no module.
+            homes = base / f"{name}.py", base.with_name(f"{base.name}.py"), base / "__init__.py"
+            files += [home for home in homes if home.is_file()][:1]
+    return files
 
 
 class _Cache(caching.NullCache):

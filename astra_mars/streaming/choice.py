@@ -4,6 +4,7 @@ import logging
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,11 +38,22 @@ _LEAST_ARC = math.radians(175)
 _UNEVEN = 20.0  # how many times as much as another one view may weigh, through the object
 _HUGE = 2**29  # voxels. A second pass takes 0 to 5 % off the error, and past this it takes hours.
 _RESTART = 0.75  # the softening with which a later pass begins
-_ROUGH = 3  # iterations in a pass that only prepares the next one's residual
+_FEWEST = 4  # iterations in the last pass
 _AN_OCTAVE = 1.8  # iterations more for each doubling of the first softness
-_FINE = 2  # the last iterations, which take all of the prior's patches
 _OWN = 15  # iterations a pass for a user's prior, which may not bear softening
 _PROBE = 24  # voxels a side of the tile that shows a prior's curvature
+
+
+class _Effort(NamedTuple):
+    """Counts of iterations."""
+
+    rough: int  # in a pass that only prepares the next one's residual
+    spared: int  # of the last pass, if others went before it
+    fine: int  # at the very end, which take all of the prior's patches
+
+
+# A large scan takes a third fewer iterations, for a few per cent more error.
+_THOROUGH, _HURRIED = _Effort(3, 2, 2), _Effort(2, 3, 1)
 
 
 def plan_for(
@@ -136,24 +148,20 @@ def _local(
 
     # Gains and levels are found from a residual, and each pass finds them better.
     passes = 3 if readings.faults else 1 if voxels > _HUGE else 2
-    schedule = _schedule(plan, model, passes, hurried=voxels > _QUICK_CONE)
+    schedule = _schedule(plan, model, passes, _HURRIED if voxels > _QUICK_CONE else _THOROUGH)
     return Local(plan.geometry, settings, [], beam, setting, model, max(k, 1e-3), group, schedule)
 
 
 def _schedule(
-    plan: Iterative, model: LocalModel, passes: int, hurried: bool
+    plan: Iterative, model: LocalModel, passes: int, effort: _Effort
 ) -> tuple[tuple[Iteration, ...], ...]:
-    """The iterations of each pass. The noisier the scan, the softer the start and the longer.
-
-    A large scan is `hurried`: it takes a third fewer iterations, for a few per cent more error.
-    """
+    """The iterations of each pass. The noisier the scan, the softer the start and the longer."""
     own, learned = plan.settings["prior"] is not None, isinstance(plan.setting.prior, Learned)
-    rough = _ROUGH - hurried
-    alone = math.ceil(rough + _AN_OCTAVE * math.log2(model.softness))
-    last = alone if passes == 1 else max(alone - 2 - hurried, _ROUGH + 1)
-    counts = [rough] * (passes - 1) + [last]
+    alone = math.ceil(effort.rough + _AN_OCTAVE * math.log2(model.softness))
+    last = alone if passes == 1 else max(alone - effort.spared, _FEWEST)
+    counts = [effort.rough] * (passes - 1) + [last]
     if (total := plan.settings["iterations"]) is not None:
-        passes = max(min(passes, total // (_ROUGH + 1)), 1)
+        passes = max(min(passes, total // _FEWEST), 1)
         counts = [(total + number) // passes for number in range(passes)]
     elif own:
         counts = [_OWN] * passes
@@ -161,7 +169,7 @@ def _schedule(
     def iterations(number: int, count: int) -> Iterator[Iteration]:
         first = 0 if own else _RESTART if number else 1
         for left in reversed(range(count)):
-            fine = number == passes - 1 and left < _FINE - hurried
+            fine = number == passes - 1 and left < effort.fine
             yield Iteration(first * left / max(count - 1, 1), learned and not fine)
 
     return tuple(tuple(iterations(*each)) for each in enumerate(counts))

@@ -28,7 +28,7 @@ from .weighing import damped, smoothed
 
 _CHECKED = 48  # views, by which the change in the true cost is judged
 _TOLERATED = 0.05  # the share of its data term by which a pass may raise a slab's cost
-_SWEEP, _REFINED = 1.7e-7, 5e-7  # seconds on one core, for a voxel's iteration and its refiner
+_SWEEP, _REFINED = 1.7e-7, 4e-7  # seconds on one core, for a voxel's iteration and its refiner
 _HEAVIEST = 6e4  # times the usual weight; half precision holds no more
 
 

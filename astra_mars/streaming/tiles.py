@@ -117,10 +117,10 @@ class Tiling:
             start, residual, ((penalty(i.rough), i.softening) for i in self.iterations)
         )
         if self.last and setting.refiner is not None:
-            residual = residual - tile.blurred(image - start)
-            correction = clip(image + setting.refiner(image, residual, k, workers), *bounds) - image
+            g, residual = self.geometry, residual - tile.blurred(image - start)
+            correction = setting.refiner(image, residual, k, defaults.undersampling(g), workers)
+            correction = clip(image + correction, *bounds) - image
             # Were the readings only noise, each would add half of WEIGHT to the data term.
-            g = self.geometry
             misfit = defaults.WEIGHT / 2 * g.views * g.channels / math.prod(g.size) * image.size
             image += trusted_share(misfit, *tile.along(correction, residual)) * correction
         return image, value

@@ -15,7 +15,7 @@ from ..pipeline import defaults
 
 _GRID = {2: (56, 56), 3: (7, 24, 24)}  # of a crop's patches
 _DOSE = 0.0, 0.7  # the mean and deviation of log k
-_SPARSE = 0.4, 5.0  # the share of the slices that have too few views, and by what factor at most
+_SPARSE, _SPARSEST = {2: 0.4, 3: 0.2}, 5.0  # the share with too few views, and by what factor
 _MISFIT = 0.3  # pixels: how much wider or narrower the true blur of a ray is than the projector's
 _TRIES = 100  # to find a crop with structure
 
@@ -68,8 +68,8 @@ class CropScan:
         misfit = np.sinc(self._frequency * true_width) / np.sinc(self._frequency * width)
         weights = (defaults.CERTAINTY * self.certainty * blur) ** 2 * uneven / uneven.mean()
         seen, self.undersampling = 1 / (np.pi * self._frequency), 1.0
-        if truth.ndim == 2 and random.random() < _SPARSE[0]:
-            self.undersampling = random.uniform(1, _SPARSE[1])
+        if random.random() < _SPARSE[truth.ndim]:
+            self.undersampling = random.uniform(1, _SPARSEST)
             seen = _spokes(rows, columns, across, round(across / self.undersampling) or 1, random)
         self.spectrum = (weights * seen).astype(np.float32)
         noise = random.standard_normal(truth.shape, np.float32)

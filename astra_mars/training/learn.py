@@ -24,7 +24,7 @@ MAX_BYTES = 12 * 2**30  # of patches and codes
 TUNING_STEPS = 1500
 # A network overrates its corrections of objects that it has not seen, so only this share is kept.
 _CAUTION = {2: 0.55, 3: 0.65}  # by the dimensions
-_MOST_SCANS = 4000  # for a refiner; each takes up to 3 MB
+_MOST_SCANS = 4000  # for a refiner; each takes up to 2 MB
 _PUBLISHED = {  # the paper's thresholds for its Mayo slices, by depth
     1: (100,),
     2: (80, 60),
@@ -126,8 +126,8 @@ def learn_refiner(
     images: Iterable[Any],
     dimensions: int = 2,
     *,
-    scans: int = 500,
-    steps: int = 10_000,
+    scans: int = 1500,
+    steps: int = 24_000,
     seed: int = 0,
     water: float | None = None,
     threads: int | None = None,
@@ -165,9 +165,7 @@ def learn_refiner(
 
     random = np.random.default_rng(seed)
     trainer = Trainer(untrained(dimensions, random), random)
-    errors = itertools.chain(
-        map(trainer.add, itertools.islice(pairs(held, random), scans)), trainer.run(steps)
-    )
+    errors = itertools.chain(map(trainer.add, pairs(held, seed, range(scans))), trainer.run(steps))
     with thread_limit(threads):
         for done, cost in enumerate(errors, 1):
             if stop(done, cost):

@@ -12,13 +12,11 @@ import torch
 from ..model.refiner import FEATURES, Refiner, features
 from .pairs import Pair
 
-_CHANNELS, _BLOCKS = 48, 4
-_CROP, _BATCH = {2: (56, 56), 3: (16, 32, 32)}, {2: 5, 3: 3}
-_FLOOR = 12.0  # an error that is as good as none, in the solver's units
-_RATE, _MOMENTUM, _DECAY = 0.008, 0.93, 0.02  # of the steps, whose singular values are all about 1
-_TAIL_PACE = (
-    0.012  # the last kernel moves slowly, as the features are far larger than the correction
-)
+_CHANNELS, _BLOCKS = 48, {2: 6, 3: 4}
+_CROP, _BATCH = {2: (56, 56), 3: (16, 32, 32)}, {2: 6, 3: 3}
+_FLOOR = 25.0  # an error that is as good as none, in the solver's units
+_RATE, _MOMENTUM, _DECAY = 0.005, 0.93, 0.02  # of the steps, whose singular values are all about 1
+_TAIL_PACE = 0.02  # the last kernel moves slowly, as the features are larger than the correction
 _WARM_UP, _COOL_DOWN = 0.02, 0.7  # shares of the run, over which the rate rises and falls
 _QUINTIC = 3.4445, -4.7750, 2.0315  # Jordan's; five rounds take any singular value to about 1
 
@@ -37,7 +35,7 @@ def untrained(dimensions: int, random: np.random.Generator) -> Refiner:
     """Random kernels but for the last, so that it begins by correcting nothing."""
     taps, cell = (2,) * dimensions, 2**dimensions
     head = random.normal(0, (FEATURES * cell**2) ** -0.5, (*taps, FEATURES * cell, _CHANNELS))
-    shape = _BLOCKS, 2, *taps, _CHANNELS, _CHANNELS
+    shape = _BLOCKS[dimensions], 2, *taps, _CHANNELS, _CHANNELS
     blocks = random.normal(0, (cell * _CHANNELS) ** -0.5, shape)
     blocks[:, 1] /= 2
     return Refiner(head, blocks, np.zeros((*taps, _CHANNELS, cell)))
@@ -60,7 +58,7 @@ class Trainer:
         """
         wanted, least = pair.truth - pair.image, -pair.image  # the image stays positive
         error = math.sqrt(np.mean(wanted**2))
-        given = features(pair.image, pair.residual, pair.certainty)
+        given = features(pair.image, pair.residual, pair.certainty, pair.undersampling)
         example = np.concat([given, wanted[..., None], least[..., None]], axis=-1)
         self._examples.append(example / np.float32(math.hypot(error, _FLOOR)))
         return error

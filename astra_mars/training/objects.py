@@ -11,9 +11,13 @@ from scipy import ndimage
 
 FINE = 2
 _DRAWN = 0.42  # the share of the objects that are drawn
-# Of those, the shares that are porous, have a texture, and are blurred as by a focal spot.
+# Of those, the shares that are porous, spotted, textured, and blurred as by a focal spot.
 # A network that saw only flat, sharp parts would sharpen every real edge too much.
-_POROUS, _MOTTLED, _BLURRED = 0.2, 0.3, 0.5
+_POROUS, _SPOTTED, _MOTTLED, _BLURRED = 0.35, 0.3, 0.4, 0.6
+# Of the pieces, the shares that are binned, get thick slices, are turned and zoomed, and have
+# their grey levels changed. So a few images stand for many.
+_COARSER, _THICK, _RESAMPLED, _RECOLOURED = 0.15, 0.2, 0.6, 0.15
+_SPOTS_APART = {2: (16, 20, 24, 32, np.inf), 3: (12, 16, 16, 24, np.inf)}  # pixels, on average
 _WIDE = 0.12  # the share that fill the image to its corners, beyond the detector's reach
 _TRIES = 30  # to find a piece that is not mostly air
 _DENSITIES = (0, 0, 0, 280, 600, 900, 1100, 1400, 1900, 2600)
@@ -31,39 +35,65 @@ def binned(values: np.ndarray, *factors: int) -> np.ndarray:
 
 
 def random_object(
-    images: Sequence[np.ndarray], size: tuple[int, ...], random: Random
+    images: Sequence[np.ndarray], size: tuple[int, ...], random: Random, drawn: float = _DRAWN
 ) -> np.ndarray:
-    """On the fine grid of an image of `size` pixels."""
+    """On the fine grid of an image of `size` pixels. The share `drawn` are not from `images`."""
     shape = tuple(FINE * n for n in size)
     body = np.ones(shape[-2:], np.float32) if random.random() < _WIDE else _outline(shape, random)
-    if random.random() > _DRAWN:  # a real object's surface is no sharper than its inside
+    if random.random() > drawn:  # a real object's surface is no sharper than its inside
         body = ndimage.gaussian_filter(body, FINE * random.uniform(0.2, 1.3))
         return body * _piece(images, size, random)
     image = body * (_porous if random.random() < _POROUS else drawn_part)(size, random)
-    if random.random() < _MOTTLED:
-        mottle = _field(size, random.uniform(0.4, 1.5), random)
-        image *= np.exp(np.float32(random.uniform(0, 0.08)) * mottle)
+    if random.random() < _SPOTTED:
+        image = _spotted(image, random)
     if random.random() < _BLURRED:
-        image = ndimage.gaussian_filter(image, FINE * random.uniform(0.25, 0.8))
+        image = ndimage.gaussian_filter(image, FINE * random.uniform(0.25, 1.3))
+    if random.random() < _MOTTLED:
+        mottle = _field(size, random.uniform(0.6, 2.5), random)
+        image *= np.exp(np.float32(random.uniform(0, 0.06)) * mottle)
     return image
 
 
 def _piece(images: Sequence[np.ndarray], size: tuple[int, ...], random: Random) -> np.ndarray:
-    """A random piece of an image on the fine grid, mirrored outwards where the image is small."""
-    image = images[int(random.integers(len(images)))]
+    """A random piece of an image on the fine grid."""
+    image, count = images[int(random.integers(len(images)))], len(size)
+    factors = np.full(count, 1 + (random.random() < _COARSER))
+    if count == 3 and random.random() < _THICK:
+        factors[0] *= random.integers(2, 4)
+    image = binned(image, *np.minimum(factors, np.maximum(np.array(image.shape) // 4, 1)))
+    offsets = np.indices(size) - np.reshape(size, (-1, *[1] * count)) // 2
+    if random.random() < _RESAMPLED:
+        matrix = _rotation(count, random) * random.uniform(0.6, 1.15)
+        offsets = np.tensordot(matrix, offsets, 1)
+    piece = _sampled(image, offsets, random)
+    if random.random() < _RECOLOURED:  # the same shapes, made of other materials
+        knots = np.linspace(0, np.percentile(piece, 99.5) + 1, 4)
+        levels = np.cumsum(random.uniform(0, [300, 600, 600, 600]))[:: random.choice([1, -1])]
+        piece = np.interp(piece, knots, levels).astype(np.float32)
+    return _spotted(_finer(piece).clip(0), random)
+
+
+def _spotted(image: np.ndarray, random: Random) -> np.ndarray:
+    """Most get faint spots. Without them, the least error would come of washing such spots out."""
+    apart = FINE * random.choice(_SPOTS_APART[image.ndim])
+    for _ in range(random.poisson(image.size / apart**image.ndim)):
+        where, cover = _anywhere(image.shape, 2 * 4 ** random.random(), random, powers=(2,))
+        image[where] *= 1 + cover * np.float32(random.normal(0, _FAINT) / 1000)
+    return image
+
+
+def _sampled(image: np.ndarray, offsets: np.ndarray, random: Random) -> np.ndarray:
+    """The image at `offsets` from a place that is not mostly air. It is mirrored past its edges."""
+    reach = np.abs(offsets).reshape(image.ndim, -1).max(1).astype(int) + 2
+    rim = np.minimum(reach, np.array(image.shape) // 3)
     for _ in range(_TRIES):
-        extent = np.minimum(size, image.shape)
-        corner = random.integers(image.shape - extent + 1)
-        crop = image[tuple(map(slice, corner, corner + extent))]
-        if random.uniform(50, 500) < crop.mean():
+        centre = random.integers(rim, image.shape - rim)
+        first = np.maximum(centre - reach, 0)
+        region = image[tuple(map(slice, first, centre + reach + 1))]
+        if random.uniform(30, 400) < region.mean():
             break
-    crop = np.pad(crop, [(0, lack) for lack in size - extent], "symmetric").astype(np.float32)
-    crop = _finer(crop)
-    if random.random() < 0.5:
-        for _ in range(random.poisson(crop.size / (40 * FINE) ** crop.ndim * 4 ** (crop.ndim - 1))):
-            where, cover = _anywhere(crop.shape, random.uniform(2, 9), random, powers=(2,))
-            crop[where] *= 1 + cover * np.float32(random.normal(0, _FAINT) / 1000)
-    return crop.clip(0)
+    places = (offsets.T + centre - first).T
+    return ndimage.map_coordinates(region, places, np.float32, mode="reflect")
 
 
 def drawn_part(size: tuple[int, ...], random: Random) -> np.ndarray:
@@ -88,17 +118,20 @@ def drawn_part(size: tuple[int, ...], random: Random) -> np.ndarray:
 
 
 def _porous(size: tuple[int, ...], random: Random) -> np.ndarray:
-    """A sponge, or a maze of walls."""
-    level = _field(size, random.uniform(1.5, 7), random)
+    """A sponge, or a maze of walls. Some are drawn out, and some denser in places."""
+    widths = np.full(len(size), random.uniform(1.5, 7))
+    widths[0] *= random.choice([1, 1, 2, 4])
+    level = _field(size, widths, random)
     if random.random() < 0.5:
         level = np.float32(random.uniform(0.2, 0.8)) - np.abs(level)
     else:
         level += np.float32(random.uniform(-0.8, 1.5))
+    level += np.float32(random.choice([0, 0.3, 0.8])) * _field(size, 15, random)
     filling = np.float32(random.choice([0, 0, 0.15, 0.4]))
     return 1000 * (filling + (1 - filling) * _cover(level))
 
 
-def _field(size: tuple[int, ...], width: float, random: Random) -> np.ndarray:
+def _field(size: tuple[int, ...], width: float | np.ndarray, random: Random) -> np.ndarray:
     """Smooth noise on the fine grid, with a standard deviation of 1."""
     noise = random.standard_normal(size, np.float32)
     field = _finer(ndimage.gaussian_filter(noise, width * random.lognormal(0, 0.25, len(size))))

@@ -3,9 +3,10 @@
 The scans differ in beam, dose, views and detector pitch, and some are flawed.
 """
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,36 +37,46 @@ _PLAIN: Given = {"solver": "fast", "refine": False}
 
 
 class Pair(NamedTuple):
-    """A refiner's three arguments, and the image that it should give. In the solver's units."""
+    """A refiner's arguments, and the image that it should give. In the solver's units."""
 
     image: np.ndarray
     residual: np.ndarray
     certainty: np.ndarray
+    undersampling: float
     truth: np.ndarray
 
 
-def pairs(images: Sequence[np.ndarray], random: Random) -> Iterator[Pair]:
-    """One after another, without end."""
-    dimensions, scanner = images[0].ndim, functools.cache(_scanner)
-    while True:
-        diverging, views = random.random() < _DIVERGING, random.choice(_VIEWS)
-        pitch = 1.0 if diverging and views <= 1 else random.choice(_PITCHES)
-        coarse, fine = scanner(dimensions, diverging, views, pitch)
-        overhang = _OVERHANG * (diverging and dimensions == 3)
-        size = (SIZES[dimensions][0] + 2 * overhang, *SIZES[dimensions][1:])
-        body = objects.random_object(images, size, random)
-        integrals = _projected(body, fine)
-        water = random.uniform(1, 7 if dimensions == 2 else 5) / (integrals.max() + 1)
-        scan = _noisy(coarse.geometry, water * integrals, 1000 * water, random)
-        truth = water * objects.binned(body, *[FINE] * dimensions)[overhang : size[0] - overhang]
-        # So that the refiner also serves images that are a little smoother or sharper.
-        given = {"strength": random.normal(0, 0.25), "dimensions": dimensions} | _PLAIN
-        try:
-            with warnings.catch_warnings(action="ignore", category=MarsWarning):
-                pair = _solved(coarse, scan, given, truth)
-        except InputError:  # a piece that is all air, for one
-            continue
+def pairs(images: Sequence[np.ndarray], seed: int, numbers: Iterable[int]) -> Iterator[Pair]:
+    """A pair depends on the seed and its own number alone."""
+    scanner = functools.cache(functools.partial(_scanner, images[0].ndim))
+    for number in numbers:
+        random = np.random.default_rng([seed, number])
+        while True:
+            with contextlib.suppress(InputError):  # a piece that is all air, for one
+                with warnings.catch_warnings(action="ignore", category=MarsWarning):
+                    pair = _pair(images, scanner, random)
+                break
         yield pair
+
+
+def _pair(images: Sequence[np.ndarray], scanner: Callable[..., Any], random: Random) -> Pair:
+    dimensions, diverging, views = (
+        images[0].ndim,
+        random.random() < _DIVERGING,
+        random.choice(_VIEWS),
+    )
+    pitch = 1.0 if diverging and views <= 1 else random.choice(_PITCHES)
+    coarse, fine = scanner(diverging, views, pitch)
+    overhang = _OVERHANG * (diverging and dimensions == 3)
+    size = (SIZES[dimensions][0] + 2 * overhang, *SIZES[dimensions][1:])
+    body = objects.random_object(images, size, random)
+    integrals = _projected(body, fine)
+    water = random.uniform(1, 7 if dimensions == 2 else 5) / (integrals.max() + 1)
+    scan = _noisy(coarse.geometry, water * integrals, 1000 * water, random)
+    truth = water * objects.binned(body, *[FINE] * dimensions)[overhang : size[0] - overhang]
+    # So that the refiner also serves images that are a little smoother or sharper.
+    given = {"strength": random.normal(0, 0.25), "dimensions": dimensions} | _PLAIN
+    return _solved(coarse, scan, given, truth)
 
 
 def _scanner(
@@ -132,4 +143,5 @@ def _solved(resources: Resources, scan: Scan, options: Given, truth: np.ndarray)
     residual = residual_image(problem.misfit(image)[1], certainty)
     window = [block.inner] * (truth.ndim - 2) + [slice(margin, margin + truth.shape[-1])] * 2
     image, residual, certainty = (each[tuple(window)] for each in (image, residual, certainty))
-    return Pair(image, residual, certainty, (truth * 1000 / plan.settings["scale"]).astype("f4"))
+    truth = (truth * 1000 / plan.settings["scale"]).astype(np.float32)
+    return Pair(image, residual, certainty, defaults.undersampling(scan.geometry), truth)

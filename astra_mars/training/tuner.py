@@ -26,6 +26,7 @@ from .gradients import Gradients, penalty_gradients
 
 # By the dimensions: the range of the iterations before the force acts, and how many it acts for.
 _SETTLING, _PUSHED = {2: (25, 60), 3: (20, 45)}, {2: 12, 3: 14}
+_SMOOTH = {2: 6, 3: 4}  # filters: the mean, the slopes and, in a wide patch, the curvatures
 _FORCE = 5e3  # over k^2: about a tenth of the data's curvature for fine detail
 NEGLIGIBLE = 15.0  # an error that is as good as none
 _WIDEST = 2.0  # few views shorten the ramp, so a model may not rely on a longer one
@@ -57,9 +58,6 @@ class Tuner:
             "beta": np.log([recipe.beta]),
             "edges": np.log([recipe.edges or 1.0]),
         }
-        # The error alone would blur faint lesions, so these filters' thresholds may not rise.
-        smoothest = np.take_along_axis(recipe_rules.smoothest_filters(model), order, 1)
-        self._highest = np.where(smoothest, self._logs["threshold"], np.inf)
         # The first layer's tails may not fall: they resist real scans' flaws, which crops lack.
         self._lowest = np.where(np.arange(len(order))[:, None], -np.inf, self._logs["tail"])
         self._moments: dict[str, tuple[np.ndarray, np.ndarray]] = {}
@@ -112,7 +110,10 @@ class Tuner:
             move = mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.99**step)) + 1e-12)
             move *= -share * _RATES[name]
             self.move(name, self._pace * move if name == "turn" else move)
-        self._logs["threshold"] = self._logs["threshold"].clip(max=self._highest)
+        # The error alone would blur faint lesions, so the smoothest filters' thresholds stay low.
+        smoothest = recipe_rules.smoothest_filters(self.model(), _SMOOTH[len(self._box)])
+        highest = np.where(smoothest, math.log(recipe_rules.SMOOTHEST), np.inf)
+        self._logs["threshold"] = self._logs["threshold"].clip(max=highest)
         self._logs["ramp"] = self._logs["ramp"].clip(max=math.log(_WIDEST))
         self._logs["tail"] = self._logs["tail"].clip(self._lowest, math.log(0.9))
 
