@@ -26,7 +26,8 @@ NOTES = {
     2: f"Learned from {MAYO}; from slices of {VOLUMES}; and from drawn objects.",
     3: f"Learned from {VOLUMES}; and from drawn objects.",
 }
-TRIAL_STEPS = 2000  # of the tuning of each depth
+REFINER_COUNTS = {2: {"scans": 750, "steps": 20_000}, 3: {}}
+TRIAL_STEPS = 1500  # of the tuning of each depth
 
 
 def as_published(data: Path, layers: int) -> am.Model:
@@ -52,7 +53,8 @@ def of_depth(data: Path, layers: int) -> am.Model:
 def refiner(data: Path, dimensions: int) -> Refiner:
     """As `astra-mars learn --refiner` does it."""
     images = training_sets.real(data, dimensions)
-    return am.learn_refiner(images, dimensions, water=1000, threads=1, note=NOTES[dimensions])
+    options = {"water": 1000, "threads": 1, "note": NOTES[dimensions]}
+    return am.learn_refiner(images, dimensions, **options, **REFINER_COUNTS[dimensions])
 
 
 SHIPPED = {

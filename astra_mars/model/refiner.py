@@ -23,7 +23,7 @@ from . import convolution
 from .shipped import load
 
 FORMAT_VERSION = 2
-PRETRAINED = "refiner-2d", "refiner-3d"
+PRETRAINED = "refiner-2d", "refiner-3d", "refiner-2d-v2", "refiner-3d-v2"
 FEATURES = 6
 _MEAN_REACH = 2  # pixels each way, of the local mean that is taken off
 _AIR = 60.0  # below this the image is near its lower bound, where its errors are one-sided

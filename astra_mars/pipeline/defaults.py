@@ -16,7 +16,7 @@ from ..solvers import Solver
 
 # By the dimensions. Programs that give `beta` or `gamma` chose them for the first tuned models.
 MODELS, MODELS_BY_HAND = {2: "mars-2d-v3", 3: "mars-3d-v2"}, {2: "mars3-tuned", 3: "mars-3d"}
-REFINERS = {2: "refiner-2d", 3: "refiner-3d"}
+REFINERS = {2: "refiner-2d-v2", 3: "refiner-3d-v2"}
 WEIGHT = 5e4**2
 CERTAINTY = 235.0  # sqrt(A'w) inside a patient at the paper's dose
 

@@ -23,7 +23,7 @@ from .tuner import Tuner
 MAX_BYTES = 12 * 2**30  # of patches and codes
 TUNING_STEPS = 1500
 # A network overrates its corrections of objects that it has not seen, so only this share is kept.
-_CAUTION = {2: 0.55, 3: 0.65}  # by the dimensions
+_CAUTION = 0.75
 _MOST_SCANS = 4000  # for a refiner; each takes up to 2 MB
 _PUBLISHED = {  # the paper's thresholds for its Mayo slices, by depth
     1: (100,),
@@ -173,7 +173,7 @@ def learn_refiner(
     record = {"version": __version__, "images": count, "scans": min(done, scans)}
     record |= {"steps": max(done - scans, 0), "seed": seed, "note": str(note)}
     trained = trainer.refiner(record)
-    return dataclasses.replace(trained, tail=_CAUTION[dimensions] * trained.tail)
+    return dataclasses.replace(trained, tail=_CAUTION * trained.tail)
 
 
 def _stopper(callback: Any) -> Callable[[int, float], bool]:
