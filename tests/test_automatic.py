@@ -137,6 +137,17 @@ def test_nothing_runs_away(name, strength):
     assert result.history[-1].cost <= 1.001 * result.history[0].cost
 
 
+@pytest.mark.parametrize("beam", ["parallel", "fan-flat"])
+def test_with_few_views_the_kernel_hardly_changes_the_error(beam):
+    sparse = noisy_scan(
+        scanner(beam, angles=turn(17, 180 if beam == "parallel" else 360)), BODY, 1e5
+    )
+    line, strip = (
+        np.std(am.reconstruct(sparse, kernel=kernel).image - TRUTH) for kernel in ("line", "strip")
+    )
+    assert strip == pytest.approx(line, rel=0.05)
+
+
 @pytest.mark.parametrize(("radius", "error"), [(42, 30), (60, 200)])
 def test_an_object_wider_than_the_image_gets_a_margin(radius, error):
     discs = [(0, 0, radius, WATER), *BODY[1:]]

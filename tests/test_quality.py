@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
-from common import Case
+from common import Case, percent_error, read_reference
 from paper import published
 from scipy import ndimage
 
@@ -17,7 +17,7 @@ def test_the_papers_scan_with_no_options_and_with_the_papers(data):
     server = am.Reconstructor(case.scan.geometry)
     result = server(case.scan)
     rmse, ssim = case.score(result.image)
-    assert rmse <= 25.9 and ssim >= 0.745 and result.stopped == "converged"
+    assert rmse <= 25.6 and ssim >= 0.745 and result.stopped == "converged"
     truth = case.reference["truth_hu"]
     tissue = ndimage.binary_erosion(np.abs(truth) < 150, iterations=3)
     assert abs(np.mean((result.hu - truth)[tissue])) < 3
@@ -27,10 +27,17 @@ def test_the_papers_scan_with_no_options_and_with_the_papers(data):
 
 
 def test_few_views_settle_and_do_not_run_away(data):
-    case = Case.load(data / "simulated", "fan_sparse")
-    errors = []
-    am.reconstruct(case.scan, iterations=130, callback=lambda _, x: errors.append(case.rmse(x)))
-    assert max(errors[80:]) <= 34.0
+    case, errors = Case.load(data / "simulated", "fan_sparse"), []
+    watched = {"iterations": 110, "callback": lambda _, x: errors.append(case.rmse(x))}
+    result = am.reconstruct(case.scan, kernel="strip", **watched)
+    assert errors[-1] <= 1.02 * min(errors)
+    assert case.rmse(result.image) <= 33.3
+
+
+@pytest.mark.parametrize(("name", "most"), [("bone", 3.4), ("shell", 1.73)])
+def test_a_stack_with_no_options(data, name, most):
+    image = am.reconstruct(am.load_scan(data / "volumes" / f"{name}.scan.npz")).image
+    assert percent_error(image, read_reference(data / "volumes", name)["truth"]) <= most
 
 
 def test_a_measured_disc_is_quieter_than_its_publishers_fbp_and_as_sharp(data):

@@ -14,7 +14,7 @@ PLAIN = [(1, -1, 21, WATER)]
 INSIDE = abs(pixel_centres(GEOMETRY) - (1 - 1j)) < 17
 SPECKS = [(x + 0.5, y + 0.5, 0.7, 4 * WATER) for x, y in [(-9, 4), (8, 9), (3, -11)]]
 OBJECTS = {  # the discs in a slice
-    "specks": lambda z: PLAIN + SPECKS * (z == 0),
+    "specks": lambda z: PLAIN + SPECKS if z == 0 else PLAIN,
     "rings": lambda z: PLAIN + [(5 + z, 3, r, (-1) ** r * WATER / 2) for r in range(12, 0, -3)],
     "gravel": lambda z: PLAIN + [
         (x, y, 0.8, WATER / 2) for x, y in np.random.default_rng(z % 4).uniform(-13, 13, (150, 2))
@@ -29,11 +29,12 @@ def images(discs, dimensions, incident=1e4):
     counts = np.random.default_rng(0).poisson(incident * np.exp(-lines))
     scan = am.Scan(GEOMETRY, counts=counts, incident=incident)
     results = [
-        am.reconstruct(scan, dimensions=dimensions, refine=each, threads=1) for each in (None, False)
+        am.reconstruct(scan, dimensions=dimensions, refine=each, threads=1)
+        for each in (None, False)
     ]
     assert results[0].settings["refine"]
-    truth = (disc_image(FINE, discs(0)) + np.zeros(FINE.size)).reshape(48, 4, 48, 4).mean((1, 3))
-    middles = [result.image[SLICES[dimensions] // 2] for result in results]
+    truth = disc_image(FINE, discs(0)).reshape(48, 4, 48, 4).mean((1, 3))
+    middles = [result.image.reshape(-1, 48, 48)[len(heights) // 2] for result in results]
     return [each / WATER for each in (*middles, truth)]
 
 

@@ -60,6 +60,10 @@ MODELS = {  # recorded settings and checkpoints name them, so a name keeps its c
     "mars-2d-v2": "2601a55ab2ac",
     "refiner-2d": "110e30f9ed48",
     "refiner-3d": "0c1830bfc0cd",
+    "mars-2d-v3": "ad4fd8a2d769",
+    "mars-3d-v2": "22ad20285ac4",
+    "refiner-2d-v2": "9620b82895b5",
+    "refiner-3d-v2": "53ff3a47c9ba",
 }
 
 

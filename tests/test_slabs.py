@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from phantoms import scanner, turn
+from scipy import ndimage
 from small_stacks import GEOMETRY, SIDE, stack
 
 import astra_mars as am
@@ -88,6 +90,18 @@ def test_unrelated_and_thin_stacks_stay_2d(scan):
         assert am.reconstruct(given_scan, iterations=1).settings["dimensions"] == 2
     with pytest.raises(am.InputError, match="the model is 2D"):
         am.reconstruct(scan, dimensions=3, model="mars2")
+
+
+@pytest.mark.parametrize(("blur", "dimensions"), [((2, 2, 2), 3), ((1.2, 3, 3), 2)])
+def test_slices_that_are_thick_beside_their_detail_stay_2d(blur, dimensions):
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(12, 64, 64)), blur)
+    taper = np.clip(1 - np.hypot(*np.mgrid[-32:32, -32:32]) / 30, 0, 0.5)
+    geometry = scanner(angles=turn(96, 180))
+    images = 0.01 * taper * (3 + field / field.std()).clip(0)
+    lines = np.stack([am.Reconstructor(geometry).project(image) for image in images])
+    assert (
+        am.reconstruct(am.Scan(geometry, lines), iterations=1).settings["dimensions"] == dimensions
+    )
 
 
 def test_a_volumes_settings_repeat_it_and_still_serve_one_slice(scan, whole):

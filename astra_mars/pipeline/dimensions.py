@@ -18,7 +18,8 @@ from .penalties import Named
 log = logging.getLogger(__name__)
 
 _THINNEST = 4  # slices; the default model's patch
-_ALIKE = 0.7  # the least `likeness` of neighbours at which tying them pays
+_ALIKE = 0.7  # the least correlation of neighbouring slices at which tying them pays
+_THICKEST = 0.6  # what it lacks of 1, over what a pixel's step takes; cubic voxels give up to 0.5
 
 
 def without_stale_3d(options: Given, slices: int) -> Given:
@@ -71,7 +72,7 @@ def choose_dimensions(
     cause = _first({"the stack has too few slices for the 3D prior": len(stack) < thinnest})
     if wanted is None and len(box) != 3:
         cause = cause or _first(needs | prefers)
-        cause = cause or _first({"neighbouring slices differ": likeness(stack, sample) < _ALIKE})
+        cause = cause or _first({"neighbouring slices differ": not slices_are_alike(stack, sample)})
     if cause:
         log.info("each slice is reconstructed by itself (2D), as %s", cause)
     elif wanted is None:
@@ -91,26 +92,41 @@ def _first(causes: Mapping[str, object]) -> str | None:
     return next((cause for cause, holds in causes.items() if holds), None)
 
 
-def likeness(stack: Rows, sample: Mapping[int, Scan]) -> float:
-    """How the detail of the sample's slices correlates with their neighbours', free of noise.
+def slices_are_alike(stack: Rows, sample: Mapping[int, Scan]) -> bool:
+    """Whether tying neighbouring slices pays.
 
-    Next-door views share their detail but not their noise, so every product is taken across them.
+    It does not if their detail differs, nor if they are thick beside the detail within them, as
+    in many clinical scans. The wider patch of the 2D model then does better.
     """
-    values = []
+    g, found = stack.geometry, []
+    width = max(1.0, g.pixel * g.magnification / g.pitch)  # of a pixel, in channels
     for index, scan in sample.items():
         with contextlib.suppress(InputError):
             other = stack[index + 1 if index + 1 < len(stack) else index - 1]
             if other.usable().any():
-                a, b = _detail(scan), _detail(other)
-                own = np.sum(a[1:] * a[:-1] + b[1:] * b[:-1])
-                values.append(np.sum(a[1:] * b[:-1] + b[1:] * a[:-1]) / own if own > 0 else 0.0)
-    return float(np.median(values)) if values else 0.0
+                details = _detail(scan, width), _detail(other, width)
+                found.append(_correlations(*details, round(width)))
+    across, within = np.median(found, axis=0) if found else (0.0, 0.0)
+    return bool(across >= _ALIKE and 1 - across <= _THICKEST * (1 - within))
 
 
-def _detail(scan: Scan) -> np.ndarray:
+def _correlations(a: np.ndarray, b: np.ndarray, step: int) -> tuple[float, float]:
+    """Of two slices' detail with each other, and with itself `step` channels on; free of noise.
+
+    Next-door views share their detail but not their noise, so every product is taken across them.
+    """
+
+    def product(first: np.ndarray, second: np.ndarray) -> float:
+        return float(np.sum(first[1:] * second[:-1] + second[1:] * first[:-1]))
+
+    if (own := product(a, a) + product(b, b)) <= 0:
+        return 0.0, 0.0
+    within = sum(product(each[:, step:], each[:, :-step]) for each in (a, b))
+    return 2 * product(a, b) / own, within / own
+
+
+def _detail(scan: Scan, width: float) -> np.ndarray:
     """Edges a few pixels wide, less what stands still: rings, and a round holder on the axis."""
-    geometry = scan.geometry
-    sinogram = filled(scan.line_integrals(), scan.usable())[np.argsort(geometry.angles)]
-    width = max(1.0, geometry.pixel * geometry.magnification / geometry.pitch)
+    sinogram = filled(scan.line_integrals(), scan.usable())[np.argsort(scan.geometry.angles)]
     edges = ndimage.gaussian_filter1d(sinogram, width, axis=1, order=2, output=float)
     return edges - edges.mean(0)
