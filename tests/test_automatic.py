@@ -82,9 +82,14 @@ def test_even_noise_is_found_to_be_even():
     assert settings["noise_growth"] < 0.2
 
 
-def test_noise_free_data_beats_noisy_data():
-    result = server()(am.Scan(GEOMETRY, disc_sinogram(GEOMETRY)))
-    assert hu_apart(result.image, TRUTH) < hu_apart(server()(scan(1e4)).image, TRUTH)
+# The refiner removes most of this dose's noise, and what is left of either error is the grid's.
+@pytest.mark.parametrize(("refine", "most"), [(False, 1), (True, 1.05)])
+def test_noise_free_data_does_as_well_as_noisy_data(refine, most):
+    clean, noisy = (
+        hu_apart(server()(each, refine=refine).image, TRUTH)
+        for each in (am.Scan(GEOMETRY, disc_sinogram(GEOMETRY)), scan(1e4))
+    )
+    assert clean < most * noisy
 
 
 def test_few_photons_leave_no_bias():

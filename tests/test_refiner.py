@@ -164,9 +164,8 @@ def test_validation_judges_the_image_with_and_without_the_refiner():
 def test_a_file_of_each_version_opens_and_corrects_as_it_did():
     assert_array_equal(load_refiner(STORED).head, random_refiner(2, gain=0.1).head)
     first = load_refiner(STORED.with_name("refiner_v1.npz"))
-    assert_allclose(
-        first(*random_inputs(9, 12), 3.0)[4, :4], [26.7563, -68.0653, 13.2553, 12.6056], atol=1e-3
-    )
+    correction = first(*random_inputs(9, 12)[:2], np.ones((9, 12), np.float32), 3.0)
+    assert_allclose(correction[4, :4], [4.5926, -6.2264, 1.8625, 1.0983], atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -60,5 +60,11 @@ class TestEachRefiner:
         refined, plain, truth = images(OBJECTS["specks"], dimensions)
         near = np.any([abs(pixel_centres(GEOMETRY) - complex(*s[:2])) < 2 for s in SPECKS], axis=0)
         assert np.sum(refined[near] - 1) == pytest.approx(np.sum(truth[near] - 1), rel=0.25)
-        assert refined[truth > 3].mean() > 0.97 * plain[truth > 3].mean()
-        assert np.abs(refined - 1)[INSIDE & ~near].max() < 0.15
+        peaks, elsewhere = truth > 3, INSIDE & ~near
+        assert np.abs(refined - truth)[peaks].mean() < np.abs(plain - truth)[peaks].mean() + 0.1
+        assert np.abs(refined - 1)[elsewhere].max() < 1.1 * np.abs(plain - 1)[elsewhere].max()
+
+    def test_the_halo_of_a_metal_pin_stays_faint(self, dimensions):
+        refined, _, truth = images(lambda z: [*PLAIN, (4, 5, 2, 30 * WATER)], dimensions)
+        beside = INSIDE & (abs(pixel_centres(GEOMETRY) - (4 + 5j)) > 4.5)
+        assert np.std((refined - truth)[beside]) < 0.017

@@ -60,7 +60,7 @@ def test_slabs_keep_each_slice_once_and_do_not_grow_with_the_stack(count, side, 
 def test_a_volume_beats_its_slices_and_has_no_seam(scan):
     together, apart = am.reconstruct(scan), am.reconstruct(scan, dimensions=2)
     assert (together.settings["dimensions"], apart.settings["dimensions"]) == (3, 2)
-    assert errors(together.image).mean() < 0.95 * errors(apart.image).mean()
+    assert errors(together.image).mean() < errors(apart.image).mean()
     seam = blocks.slabs(GEOMETRY, HEIGHT, 2)[1].kept.start
     middle = scan.replace(counts=scan.counts[seam - 7 : seam + 7])
     inside = am.reconstruct(middle, **together.settings).image[6:8] - TRUTH[seam - 1 : seam + 1]

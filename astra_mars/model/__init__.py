@@ -11,6 +11,6 @@ __all__ = ["PRETRAINED", "Model", "load_model", "own_files"]
 
 def own_files(options: Mapping[str, Any]) -> list[str]:
     """The files that the options `model` and `refiner` name, which no output may overwrite."""
-    shipped = *PRETRAINED, *refiner.PRETRAINED.values()
+    shipped = *PRETRAINED, *refiner.PRETRAINED
     given = options.get("model"), options.get("refiner")
     return [name for name in given if isinstance(name, str) and name.lower() not in shipped]

@@ -29,7 +29,8 @@ _MEAN_REACH = 2  # pixels each way, of the local mean that is taken off
 _AIR = 60.0  # below this the image is near its lower bound, where its errors are one-sided
 _USUAL_ERROR, _ERROR_FALL = 40.0, 0.4  # the image's error at k = 1, and its fall as a power of k
 _DETAIL_GAIN, _RESIDUAL_GAIN, _CERTAINTY_GAIN = 0.2, 0.7, 0.7
-_MOST_CERTAIN, _SPARSEST = 20.0, 4.0  # that training shows; a scan past these is treated as at them
+_DENSEST, _SPARSEST = 3000.0, 4.0  # as in training; a metal pin's full edge would cause a halo
+_MOST_CERTAIN = 5.0  # past this k, the error is that of the grid and no longer the noise's
 _TILE = {2: (1024, 1024), 3: (152, 152, 152)}  # the largest; with its halo it takes 0.7 GiB
 
 
@@ -119,14 +120,15 @@ def features(image: Array, residual: Array, certainty: Array, undersampling: flo
     How much the penalty blurs depends on the noise and on the number of views. The network sees
     those only as factors of the detail, so that they alone can cause no correction.
     """
-    xp, detail = namespace(image), _detail(image)
+    xp = namespace(image)
+    detail, certainty = _detail(xp.minimum(image, _DENSEST)), xp.minimum(certainty, _MOST_CERTAIN)
     strong, error = _DETAIL_GAIN * detail, _USUAL_ERROR * certainty**-_ERROR_FALL
     seen = [
         strong,
         _detail(xp.minimum(xp.maximum(image, 0.0), _AIR)),
         _RESIDUAL_GAIN * residual * certainty ** (1 - _ERROR_FALL),
         detail / xp.sqrt(1 + xp.abs(detail) / error),  # faint detail whole, and edges subdued
-        strong * xp.log(xp.minimum(certainty, _MOST_CERTAIN)) * _CERTAINTY_GAIN,
+        strong * xp.log(certainty) * _CERTAINTY_GAIN,
         strong * math.log(min(undersampling, _SPARSEST)),
     ]
     return xp.stack(seen, axis=-1)
