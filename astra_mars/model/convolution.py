@@ -19,9 +19,9 @@ _CELLS, _VECTORS = 4, 3  # of the result, which are summed in registers at a tim
 _TASK = 2**11  # cells of a row, times the groups of rows
 # Winograd's F(3, 2) gets three rows of the result from four products, where plainly it takes six:
 # result = _RESULTS ((_TAPS kernel) * (_INPUTS cells)). In 3D it serves both axes across the rows.
-_INPUTS = np.float32([[1, 0, -1, 0], [0, 1, 1, 0], [0, -1, 1, 0], [0, -1, 0, 1]])
-_TAPS = np.float32([[1, 0], [0.5, 0.5], [0.5, -0.5], [0, 1]])
-_RESULTS = np.float32([[1, 1, 1, 0], [0, 1, -1, 0], [0, 1, 1, 1]])
+_INPUTS = np.array([[1, 0, -1, 0], [0, 1, 1, 0], [0, -1, 1, 0], [0, -1, 0, 1]], np.float32)
+_TAPS = np.array([[1, 0], [0.5, 0.5], [0.5, -0.5], [0, 1]], np.float32)
+_RESULTS = np.array([[1, 1, 1, 0], [0, 1, -1, 0], [0, 1, 1, 1]], np.float32)
 
 
 def convolved(
@@ -69,8 +69,8 @@ def compiled(
     matrices[..., :outputs] = np.einsum(
         "tc,cio->tio", taps, weights.reshape(-1, 2 * inputs, outputs)
     )
-    firsts = np.stack(np.mgrid[tuple(slice(0, n, len(_RESULTS)) for n in size[:-1])])
-    firsts = firsts.reshape(len(size) - 1, -1)
+    groups = [-(-n // len(_RESULTS)) for n in size[:-1]]
+    firsts = len(_RESULTS) * np.indices(groups).reshape(len(groups), -1)
     sources = _row_numbers(firsts - rim, len(_INPUTS), sides[:-1])
     targets = _row_numbers(firsts, len(_RESULTS), size[:-1])
     rows = np.ascontiguousarray(cells, np.float32).reshape(-1, sides[-1] * inputs)
